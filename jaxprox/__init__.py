@@ -1,6 +1,16 @@
 """Fast, differentiable proximal Newton solvers for g(x) + h(x) in JAX."""
 
-from jaxprox import forcing, hessians, losses, operators, penalties, solvers, steps, training
+from jaxprox import (
+    _legacy,
+    forcing,
+    hessians,
+    losses,
+    operators,
+    penalties,
+    solvers,
+    steps,
+    training,
+)
 from jaxprox.cross_validation import cross_validate
 from jaxprox.graphical import graphical_lasso
 from jaxprox.paths import lambda_max, path
@@ -10,6 +20,8 @@ from jaxprox.solve import minimize
 from jaxprox.tuning import tune
 
 __version__ = "0.1.0"
+
+_legacy.install()
 
 __all__ = [
     "ConvergenceWarning",

@@ -1,5 +1,6 @@
 """Choosing λ by cross-validation."""
 
+import functools
 import numbers
 from typing import Any
 
@@ -8,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._arrays import as_count
-from jaxprox._module import Module, enforce, is_traced
-from jaxprox._posing import Posed
-from jaxprox._progress import Progress
-from jaxprox._tracing import Traced
+from jaxprox._core.arguments import Arguments
+from jaxprox._core.run import Settings
+from jaxprox._input.arrays import as_count, pad_to
+from jaxprox._jax.module import Module, enforce, is_traced
+from jaxprox._jax.progress import Progress
+from jaxprox._jax.tracing import Traced
+from jaxprox._jax.xla import quick_jit
 from jaxprox.losses.linear import LinearModel
-from jaxprox.paths import PenaltyFamily, grid_for, pose_family, solve_path
+from jaxprox.paths import PenaltyFamily, grid_for, read_family, solve_path
 from jaxprox.solution import Solution, Status
-from jaxprox.solve import Settings, configure, warn_unless_converged
+from jaxprox.solve import configure, warn_unless_converged
 
 
 class CrossValidation(Module):
@@ -103,19 +106,23 @@ def validate_on(
     **options: Any,
 ) -> CrossValidation:
     """`cross_validate` on any splits, given as boolean masks of shape (folds, rows)."""
-    posed, family = pose_family(g, penalty, x0)
+    family = read_family(g, penalty, x0, (), options)
+    arguments: Any = family.arguments
     _check_folds(g, train, test)
-    lambdas, _ = grid_for(posed, family, lambdas, num, ratio, options)
-    settings, plan = configure(posed, **options)
+    lambdas, _ = grid_for(family, lambdas, num, ratio, options)
+    settings, static = configure(arguments, **options)
     bar = Progress.if_asked(progress, "cross-validation", len(test) * lambdas.size)
-    losses, solutions = _validate(posed, family, lambdas, settings, train, test, (plan, bar))
+    train, test = (pad_to(mask, (len(mask), len(arguments.loss.y))) for mask in (train, test))
+    losses, solutions = _validate(
+        arguments, family.terms, lambdas, settings, train, test, (static, bar)
+    )
     warn_unless_converged(solutions, settings.tol)
     return CrossValidation(lambdas, losses, solutions.status)
 
 
-@jax.jit(static_argnums=6)
+@functools.partial(quick_jit, static_argnums=6)
 def _validate(
-    posed: Posed,
+    arguments: Arguments,
     family: Traced,
     lambdas: jax.Array,
     settings: Settings,
@@ -123,11 +130,11 @@ def _validate(
     test: jax.Array,
     static: Any,
 ) -> tuple[jax.Array, Solution]:
-    g: Any = posed.loss
+    g: Any = arguments.loss
 
     def fold(masks: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, Solution]:
         fits = solve_path(
-            posed._replace(loss=g.reweighted(masks[0])), family, lambdas, settings, static
+            arguments._replace(loss=g.reweighted(masks[0])), family, lambdas, settings, static
         )
         return lax.map(g.reweighted(masks[1]), fits.x), fits.replace(x=None)
 

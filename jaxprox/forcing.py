@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import as_count, as_scalar
-from jaxprox._module import Module, Rule
+from jaxprox._input.arrays import as_count, as_scalar
+from jaxprox._jax.module import Module, Rule
 
 __all__ = ["Adaptive", "Constant", "Diminishing", "FixedIterations"]
 
 
-class _Forcing(Module):
+class Forcing(Module):
     static = ("max_inner",)
 
     def __init__(self, max_inner: int | None = None) -> None:
@@ -30,7 +30,7 @@ def _fraction(name: str, value: Any) -> Rule:
     return Rule(f"{name} must be at least 0 and below 1.", lambda v: (v >= 0) & (v < 1), (value,))
 
 
-class Adaptive(_Forcing):
+class Adaptive(Forcing):
     """η = min(limit, ‖G_model(x) − G(x)‖ / ‖G(x_previous)‖), with G the prox residual.
 
     Subproblems are solved only as well as the last model predicted g, which keeps the
@@ -49,7 +49,7 @@ class Adaptive(_Forcing):
         return jnp.fmin(self.limit, model_error)
 
 
-class Constant(_Forcing):
+class Constant(Forcing):
     """η = eta at every step, for a linear rate. With `eta=0`, subproblems are solved exactly."""
 
     def __init__(self, eta: Any = 0.1, *, max_inner: int | None = None) -> None:
@@ -63,7 +63,7 @@ class Constant(_Forcing):
         return self.eta
 
 
-class Diminishing(_Forcing):
+class Diminishing(Forcing):
     """η = 1/(k + 1) at step k = 1, 2, …, for a superlinear rate."""
 
     def __init__(self, *, max_inner: int | None = None) -> None:
@@ -73,7 +73,7 @@ class Diminishing(_Forcing):
         return 1 / (step.astype(model_error.dtype) + 2)
 
 
-class FixedIterations(_Forcing):
+class FixedIterations(Forcing):
     """n inner steps, or fewer if they solve the subproblem to the outer tolerance."""
 
     def __init__(self, n: int = 10) -> None:

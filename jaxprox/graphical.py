@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import as_data, as_parameter, cast, nonnegative
-from jaxprox._module import Rule, enforce
-from jaxprox._posing import pose
+from jaxprox._core.arguments import read_arguments
+from jaxprox._input.arrays import as_data, as_parameter, cast
+from jaxprox._input.rules import nonnegative
+from jaxprox._jax.module import Rule, enforce
 from jaxprox.losses.logdet import LogDet, OnEntries, PackedLogDet
 from jaxprox.penalties.separable import L1
 from jaxprox.solution import Solution
-from jaxprox.solve import configure, solve_posed, warn_unless_converged
+from jaxprox.solve import configure, solve_checked, warn_unless_converged
 
 
 def graphical_lasso(
@@ -45,11 +46,11 @@ def graphical_lasso(
     positive = Rule(message, lambda S, lam: S.diagonal() + lam > 0, (S, diagonal))
     enforce([nonnegative("lam", lam), positive])
     if len(S) == 1:  # There is nothing above the diagonal to be a leaf of x.
-        posed = pose(LogDet(S), L1(diagonal[None]), start[1][None])
+        arguments = read_arguments(LogDet(S), L1(diagonal[None]), start[1][None])
     else:
-        posed = pose(loss, (L1(upper), L1(diagonal)), start)
-    settings, plan = configure(posed, **options)
-    solution = solve_posed(posed, settings, plan._replace(from_afar=False))
+        arguments = read_arguments(loss, (L1(upper), L1(diagonal)), start)
+    settings, static = configure(arguments, **options)
+    solution = solve_checked(arguments, settings, static._replace(from_user_start=False))
     warn_unless_converged(solution, settings.tol)
     return solution if len(S) == 1 else solution.replace(x=_unpack(S, solution.x))
 

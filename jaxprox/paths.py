@@ -2,29 +2,35 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._arrays import as_count, as_data, as_scalar, between, known_as, nonnegative, quotient
-from jaxprox._batching import lanewise
-from jaxprox._control import opaque, precise, select
-from jaxprox._layout import ravel, structure_of
-from jaxprox._module import all_hold, enforce, is_traced, rules_within
-from jaxprox._posing import Posed, pose, terms_for
-from jaxprox._problem import Problem
-from jaxprox._progress import Progress
-from jaxprox._run import Lane, Outcome, Settings
-from jaxprox._sequence import follow
-from jaxprox._sharding import on_auto_axes
-from jaxprox._tracing import Traced
+from jaxprox._core.arguments import Arguments, read_arguments, terms_for
+from jaxprox._core.driver import Options
+from jaxprox._core.padding import padded, trimmed
+from jaxprox._core.problem import Problem
+from jaxprox._core.run import Instance, Outcome, Settings, solve_in_order
+from jaxprox._input.arrays import as_count, as_data, as_scalar
+from jaxprox._input.rules import between, nonnegative
+from jaxprox._jax.batching import serial_vmap
+from jaxprox._jax.control import precise, select
+from jaxprox._jax.layout import ravel, structure_of
+from jaxprox._jax.module import all_hold, enforce, is_traced, rules_within
+from jaxprox._jax.numerics import quotient, straight_through
+from jaxprox._jax.progress import Progress
+from jaxprox._jax.sharding import on_auto_axes
+from jaxprox._jax.tracing import Traced
+from jaxprox._jax.types import ArrayLike, DType, PyTree
+from jaxprox._jax.xla import quick_jit, without_constant_folding
+from jaxprox.losses.base import Loss, Objective
 from jaxprox.losses.smooth import Smooth
+from jaxprox.penalties.terms import Terms
 from jaxprox.solution import Solution
-from jaxprox.solve import conclude, configure, formulate, solve_posed, warn_unless_converged
-from jaxprox.solvers.driver import Plan
+from jaxprox.solve import conclude, configure, parametrize, solve_checked, warn_unless_converged
 
 PenaltyFamily = Callable[[Any], Any]
 
@@ -37,22 +43,41 @@ class Path(Solution):
         self.lambdas = lambdas
 
 
-def pose_family(
-    g: Any, penalty: PenaltyFamily, x0: Any = None, args: tuple[Any, ...] = ()
-) -> tuple[Posed, Traced]:
-    """The problem at λ = 1, and its penalties as a traced function of λ."""
+class Family(NamedTuple):
+    """A problem for each λ."""
+
+    given: Arguments
+    """At λ = 1."""
+    arguments: Arguments
+    """The same, perhaps padded."""
+    terms: Traced
+    """The penalties for those, as a function of λ."""
+
+
+def read_family(
+    g: Objective,
+    penalty: PenaltyFamily,
+    x0: PyTree,
+    args: tuple[PyTree, ...],
+    options: dict[str, Any],
+) -> Family:
     if not callable(penalty) or structure_of(penalty).num_nodes > 1:
         raise TypeError(
             "penalty must be a function from λ to a penalty, such as penalties.L1 or "
             f"lambda lam: penalties.ElasticNet(lam, 0.5), but is {penalty!r}."
         )
-    posed = pose(g, None, x0, args)
-    one = jnp.ones((), posed.dtype)
-    family = Traced(lambda lam: terms_for(posed.loss, penalty(lam)), one, owner=penalty)
+    given = read_arguments(g, None, x0, args)
+    one = np.ones((), given.dtype)
+
+    def traced_for(loss: Loss) -> Traced:
+        return Traced(lambda lam: terms_for(loss, penalty(lam)), one)
+
+    terms = traced_for(given.loss)
     with jax.ensure_compile_time_eval():
-        posed = posed._replace(terms=family(np.ones((), posed.dtype)))
-    enforce(posed.rules())
-    return posed, family
+        given = given._replace(terms=terms(one))
+    enforce(given.rules())
+    arguments = padded(given) if options.get("solver") is None else given
+    return Family(given, arguments, terms if arguments is given else traced_for(arguments.loss))
 
 
 def lambda_max(
@@ -66,76 +91,78 @@ def lambda_max(
     >>> jp.lambda_max(losses.LeastSquares(jnp.eye(2), [3.0, -2.0]), penalties.L1)
     Array(1.5, dtype=float32)
     """
-    return critical_point(*pose_family(g, penalty, x0, args), options)[0]
+    return critical_point(*read_family(g, penalty, x0, args, options)[1:], options)[0]
 
 
-def critical_point(posed: Posed, family: Traced, options: dict[str, Any]) -> tuple[jax.Array, Any]:
+def critical_point(
+    arguments: Arguments, family: Traced, options: dict[str, Any]
+) -> tuple[jax.Array, PyTree]:
     """λmax and the solution there."""
-    terms, penalised = _at_infinity(family, posed.terms.layout.size)
+    terms, penalised, start = _at_infinity(arguments, family)
     concrete = not is_traced(penalised)
-    if concrete and not np.any(penalised):
+    if concrete and not np.asarray(penalised).any():
         raise ValueError("penalty makes nothing zero at any λ, so there is no λmax; pass lambdas.")
-    if concrete and np.all(penalised):
-        x = terms.layout.unravel(jnp.zeros(penalised.size, posed.dtype))
-    else:
-        start = jnp.where(penalised, 0, ravel(posed.start))
-        null = posed._replace(
-            terms=terms, x0=posed.x0 if posed.x0 is None else terms.layout.unravel(start)
-        )
-        settings, plan = configure(null, **{**options, "history": False})
-        solution = solve_posed(null, settings, plan)
+    if not (concrete and np.asarray(penalised).all()):
+        null = arguments._replace(terms=terms, x0=None if arguments.x0 is None else start)
+        settings, static = configure(null, **{**options, "history": False})
+        solution = solve_checked(null, settings, static)
         warn_unless_converged(solution, settings.tol)
-        x = solution.x
-    return _threshold(posed.loss, family, x, penalised), x
+        start = solution.x
+    return _threshold(arguments.loss, family, start, penalised), start
 
 
-def _extreme(dtype: Any) -> float:
+def _extreme(dtype: DType) -> float:
     """A λ beyond any that matters, whose square is still finite."""
     return float(jnp.finfo(dtype).max) ** 0.49
 
 
-@jax.jit(static_argnums=1)
-def _at_infinity(family: Traced, size: int) -> tuple[Any, jax.Array]:
-    dtype = family.program.jaxpr.in_avals[-1].dtype
-    terms, ones = family(jnp.asarray(_extreme(dtype), dtype)), jnp.ones(size, dtype)
+@quick_jit
+def _at_infinity(arguments: Arguments, family: Traced) -> tuple[Terms, jax.Array, PyTree]:
+    """The penalties at a huge λ, which entries they make zero, and the start with those zero."""
+    start, huge = ravel(arguments.start), _extreme(arguments.dtype)
+    terms, ones = family(jnp.asarray(huge, start.dtype)), jnp.ones_like(start)
     # A probe so large that a penalty which λ does not control leaves it standing.
-    return terms, terms.split()[0].prox(ones * _extreme(dtype) ** 0.5, ones, None)[0] == 0
+    penalised = terms.split()[0].prox(ones * huge**0.5, ones, None)[0] == 0
+    return terms, penalised, terms.layout.unravel(jnp.where(penalised, 0, start))
 
 
-@jax.jit
+@quick_jit
 @precise
 def _threshold(loss: Any, family: Traced, x: Any, penalised: jax.Array) -> jax.Array:
-    pull = jnp.where(penalised, -ravel(jax.grad(opaque(loss))(x)), 0)
+    force = jnp.where(penalised, -ravel(jax.grad(without_constant_folding(loss))(x)), 0)
 
-    def escape(lam: jax.Array, family: Traced, pull: jax.Array) -> jax.Array:
-        moved = family(lam).split()[0].prox(pull, jnp.ones_like(pull), None)[0]
+    def escape(lam: jax.Array, family: Traced, force: jax.Array) -> jax.Array:
+        moved = family(lam).split()[0].prox(force, jnp.ones_like(force), None)[0]
         return jnp.sum(jnp.where(penalised, jnp.sign(moved) * moved, 0))
 
-    fixed = lax.stop_gradient((family, pull))
+    fixed = lax.stop_gradient((family, force))
 
     def bisect(_: jax.Array, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         low, high = bracket
         middle = jnp.where(high < 2 * low, (low + high) / 2, jnp.sqrt(low * high))
         return select(escape(middle, *fixed) > 0, (middle, high), (low, middle))
 
-    top = jnp.asarray(_extreme(pull.dtype), pull.dtype)
+    top = jnp.asarray(_extreme(force.dtype), force.dtype)
     # Twelve halvings find the exponent, and one more each bit.
-    low, high = lax.fori_loop(0, jnp.finfo(pull.dtype).nmant + 12, bisect, (1 / top, top))
+    low, high = lax.fori_loop(0, jnp.finfo(force.dtype).nmant + 12, bisect, (1 / top, top))
     # Just below λmax only the first coordinates have moved, and a Newton step from there has the
     # derivative of the root.
-    near = low * (1 - jnp.finfo(pull.dtype).eps ** 0.7)
+    near = low * (1 - jnp.finfo(force.dtype).eps ** 0.7)
     slope = jax.grad(escape)(near, *fixed)
-    lam = known_as(jnp.where(low > 1 / top, high, 0), -quotient(escape(near, family, pull), slope))
-    found = jnp.any(penalised) & jnp.all(jnp.isfinite(pull)) & (high < top)
+    lam = straight_through(
+        jnp.where(low > 1 / top, high, 0), -quotient(escape(near, family, force), slope)
+    )
+    found = jnp.any(penalised) & jnp.all(jnp.isfinite(force)) & (high < top)
     return jnp.where(found & all_hold(rules_within(loss)), lam, jnp.nan)
 
 
 def grid_for(
-    posed: Posed, family: Traced, lambdas: Any, num: int, ratio: Any, options: dict[str, Any]
-) -> tuple[jax.Array, Any]:
+    family: Family, lambdas: ArrayLike, num: int, ratio: ArrayLike, options: dict[str, Any]
+) -> tuple[jax.Array, PyTree]:
     """The λ to solve for, checked, and the solution at λmax if that had to be found."""
+    loss, dtype = family.given.loss, family.given.dtype
     if lambdas is not None:
-        lambdas = as_data("lambdas", lambdas, posed.dtype)
+        lambdas = as_data("lambdas", lambdas, dtype)
         if lambdas.ndim != 1:
             raise ValueError(
                 f"lambdas must be a vector, but has shape {lambdas.shape}; give a count by its "
@@ -145,13 +172,12 @@ def grid_for(
         return lambdas, None
     if ratio is None:
         # With fewer rows than columns the fit is already near perfect at λmax/100.
-        n, p = posed.loss.X.shape if hasattr(posed.loss, "X") else (1, 1)
+        n, p = loss.X.shape if hasattr(loss, "X") else (1, 1)
         ratio = 1e-2 if n < p else 1e-3
     ratio = as_scalar("ratio", ratio)
     enforce([between("ratio", ratio, 1e-30, 1)])
-    top, x = critical_point(posed, family, options)
-    exponents = jnp.linspace(0, 1, as_count("num", num), dtype=posed.dtype)
-    return top * jnp.asarray(ratio, posed.dtype) ** exponents, x
+    top, x = critical_point(family.arguments, family.terms, options)
+    return top * ratio.astype(dtype) ** np.linspace(0, 1, as_count("num", num), dtype=dtype), x
 
 
 def path(
@@ -185,41 +211,47 @@ def path(
     Array([[ 2. , -1. ],
            [ 0.5,  0. ]], dtype=float32)
     """
-    posed, family = pose_family(g, penalty, x0, args)
-    lambdas, start = grid_for(posed, family, lambdas, num, ratio, options)
-    settings, plan = configure(posed, **options)
-    posed = posed._replace(x0=posed.start if start is None else lax.stop_gradient(start))
+    family = read_family(g, penalty, x0, args, options)
+    lambdas, start = grid_for(family, lambdas, num, ratio, options)
+    settings, static = configure(family.arguments, **options)
+    arguments = family.arguments if start is None else family.arguments._replace(x0=start)
     bar = Progress.if_asked(progress, "path", lambdas.size)
-    solutions = solve_path(posed, family, lambdas, settings, (plan, bar))
+    solutions = solve_path(arguments, family.terms, lambdas, settings, (static, bar))
+    solutions = trimmed(solutions, family.given)
     warn_unless_converged(solutions, settings.tol)
     return Path(lambdas, solutions)
 
 
-@jax.jit(static_argnums=4)
+@functools.partial(quick_jit, static_argnums=4)
 @on_auto_axes
 @precise
 def solve_path(
-    posed: Posed, family: Traced, lambdas: jax.Array, settings: Settings, static: Any
+    arguments: Arguments, family: Traced, lambdas: jax.Array, settings: Settings, static: Any
 ) -> Solution:
-    form = formulate(posed, settings)
-    valid = all_hold([*rules_within(posed.loss), *posed.own_rules(), *settings.rules()])
-    given = form.g, family, lambdas, form.encode(ravel(posed.start)), settings
-    outcomes = _follower(*static)(*lax.stop_gradient(given), valid)
+    form = parametrize(arguments, settings)
+    valid = all_hold([*rules_within(arguments.loss), *arguments.own_rules(), *settings.rules()])
+    given = form.g, family, lambdas, form.encode(ravel(arguments.start)), settings
+    outcomes = _path_solver(*static)(*lax.stop_gradient(given), valid)[0]
     return lax.map(
-        lambda each: conclude(Problem(form.g, family(each[0])), each[1], form), (lambdas, outcomes)
+        lambda each: conclude(Problem(form.g, family(each[0])), form, each[1]), (lambdas, outcomes)
     )
 
 
 @functools.cache
-def _follower(plan: Plan, bar: Progress | None) -> Any:
+def _path_solver(options: Options, bar: Progress | None) -> Callable[..., tuple[Outcome, None]]:
     def solve_all(
-        g: Smooth, family: Traced, lambdas: jax.Array, x0: jax.Array, settings: Settings, valid: Any
-    ) -> Outcome:
-        def lane(k: jax.Array) -> Lane:
+        g: Smooth,
+        family: Traced,
+        lambdas: jax.Array,
+        x0: jax.Array,
+        settings: Settings,
+        valid: jax.Array,
+    ) -> tuple[Outcome, None]:
+        def instance(k: jax.Array) -> Instance:
             terms = family(lambdas[k])
             fine = valid & (lambdas[k] >= 0) & all_hold(rules_within(terms))
-            return Lane(Problem(g, terms), settings, fine)
+            return Instance(Problem(g, terms), settings, fine)
 
-        return follow(lane, jnp.argsort(-lambdas), x0, plan, bar)
+        return solve_in_order(instance, jnp.argsort(-lambdas), x0, options, bar=bar), None
 
-    return lanewise(solve_all)
+    return serial_vmap(solve_all)

@@ -5,9 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import above, as_data, as_real, eps
-from jaxprox._layout import ravel
-from jaxprox._module import all_hold, enforce
+from jaxprox._input.arrays import as_data, as_real
+from jaxprox._input.rules import above
+from jaxprox._jax.layout import ravel
+from jaxprox._jax.module import all_hold, enforce
+from jaxprox._jax.numerics import eps
 from jaxprox.operators.base import Operator
 from jaxprox.operators.convert import as_operator
 from jaxprox.operators.sparse import is_sparse

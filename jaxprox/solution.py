@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxprox._module import Module, is_traced
+from jaxprox._jax.module import Module, is_traced
 
 
 class Status(enum.IntEnum):

@@ -10,22 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._arrays import as_count, as_scalar, cast
-from jaxprox._batching import lanewise
-from jaxprox._control import opaque, precise
-from jaxprox._layout import ravel
-from jaxprox._module import all_hold, enforce, is_traced
-from jaxprox._posing import Posed, default_tol, pose
-from jaxprox._problem import Problem
-from jaxprox._run import Lane, Outcome, Settings, first_point, solve_from
-from jaxprox._sequence import follow, pays_to_follow
-from jaxprox._sharding import on_auto_axes
-from jaxprox.implicit import attach
-from jaxprox.losses.base import Formulation, Loss
+from jaxprox._core.arguments import Arguments, default_tol, read_arguments
+from jaxprox._core.driver import Options
+from jaxprox._core.implicit import Factorisation, attach
+from jaxprox._core.padding import padded, trimmed
+from jaxprox._core.problem import Problem
+from jaxprox._core.run import Instance, Outcome, Settings, solve_in_order, solve_one
+from jaxprox._input.arrays import as_count, as_scalar, cast
+from jaxprox._jax.batching import serial_vmap
+from jaxprox._jax.control import precise
+from jaxprox._jax.layout import ravel
+from jaxprox._jax.module import all_hold, enforce, is_traced
+from jaxprox._jax.sharding import on_auto_axes
+from jaxprox._jax.types import ArrayLike, PyTree, Scalar
+from jaxprox._jax.xla import quick_jit, without_constant_folding
+from jaxprox.losses.base import Loss, Parametrization
 from jaxprox.solution import ConvergenceWarning, Solution, Stats, Status
 from jaxprox.solvers.base import Solver, require_solver
-from jaxprox.solvers.driver import Plan
-from jaxprox.solvers.working_set import WorkingSet
+from jaxprox.solvers.prox_newton import ProxNewton
+
+# Entries of data below which a batch takes milliseconds anyway.
+_LARGE = 2**17
 
 
 def minimize(
@@ -75,9 +80,10 @@ def minimize(
     >>> jax.jacobian(solution)(1.0).round(4) + 0
     Array([-1.,  1.,  0.], dtype=float32)
     """
-    posed = pose(g, h, x0, args)
-    settings, plan = configure(posed, solver, tol, max_iter, history, verbose)
-    solution = solve_posed(posed, settings, plan)
+    arguments = read_arguments(g, h, x0, args)
+    standard = padded(arguments) if solver is None else arguments
+    settings, options = configure(standard, solver, tol, max_iter, history, verbose)
+    solution = trimmed(solve_checked(standard, settings, options), arguments)
     warn_unless_converged(solution, settings.tol)
     if not isinstance(g, Loss):
         solution = solution.replace(x=jax.tree.map(_in_dtype_of, solution.x, x0))
@@ -91,67 +97,79 @@ def _in_dtype_of(leaf: jax.Array, original: Any) -> jax.Array:
 
 
 def configure(
-    posed: Posed,
+    arguments: Arguments,
     solver: Solver | None = None,
-    tol: Any = None,
+    tol: ArrayLike = None,
     max_iter: int | None = None,
     history: bool = False,
     verbose: bool = False,
-) -> tuple[Settings, Plan]:
-    solver = _DEFAULT_SOLVER if solver is None else require_solver("solver", solver)
-    tol = as_scalar("tol", default_tol(posed.dtype) if tol is None else tol)
-    tol = tol if jnp.issubdtype(tol.dtype, jnp.floating) else tol.astype(posed.dtype)
-    settings = Settings(solver.bind(posed.terms.layout, posed.dtype), cast(tol, posed.dtype))
-    enforce(settings.rules()[:1])
+) -> tuple[Settings, Options]:
+    dtype = arguments.dtype
+    solver = ProxNewton() if solver is None else require_solver("solver", solver).outermost()
+    tol = as_scalar("tol", default_tol(dtype) if tol is None else tol)
+    tol = cast(tol if jnp.issubdtype(tol.dtype, jnp.floating) else tol.astype(dtype), dtype)
     max_iter = solver.max_iter if max_iter is None else as_count("max_iter", max_iter, least=0)
-    return settings, Plan(max_iter, bool(history), bool(verbose), from_afar=posed.x0 is not None)
+    limit = np.int32(min(max_iter, 2**31 - 2))
+    settings = Settings(solver.bind(arguments.terms.layout, dtype), tol, limit)
+    enforce(settings.rules()[:1])
+    return settings, Options(
+        bool(history) * (max_iter + 1), bool(verbose), arguments.x0 is not None
+    )
 
 
-_DEFAULT_SOLVER = WorkingSet()
-
-
-def formulate(posed: Posed, settings: Settings) -> Formulation:
+def parametrize(arguments: Arguments, settings: Settings) -> Parametrization:
     recode = not settings.solver.needs_user_variables
-    return opaque(posed.loss).formulate(tuple(free and recode for free in posed.free))
+    return without_constant_folding(arguments.loss).parametrize(
+        tuple(free and recode for free in arguments.free)
+    )
 
 
-def conclude(problem: Problem, outcome: Outcome, form: Formulation) -> Solution:
+def conclude(
+    problem: Problem, form: Parametrization, outcome: Outcome, kept: Factorisation | None = None
+) -> Solution:
     """The solution in the user's variables, with its derivatives."""
-    x, value = attach(problem, outcome.found)
+    x, value = attach(problem, outcome.found, kept)
     x = problem.h.layout.unravel(form.decode(x))
     stats = Stats(*outcome.counts)
     return Solution(x, value, outcome.residual, outcome.status, stats, outcome.history)
 
 
 @functools.cache
-def _solver_of_lanes(plan: Plan) -> Any:
-    def solve(lane: Lane, x0: jax.Array) -> Outcome:
-        return solve_from(lane, first_point(lane.problem, x0), plan)
+def _batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisation | None]]:
+    """`solve_one`, with a `vmap` rule that solves large problems which share g as a path."""
 
-    def in_sequence(arguments: Callable[[Any], Any], size: int) -> Outcome:
-        def lane(k: Any) -> Lane:
-            return arguments(k)[0]
+    def as_path(arguments: Callable[[Scalar], PyTree], size: int) -> Outcome:
+        first, x0 = arguments(0)
+        strengths = jax.vmap(lambda k: arguments(k)[0].problem.h(jnp.ones_like(x0)))(
+            jnp.arange(size)
+        )
+        # A user who limits the steps expects those of a lone solve.
+        warm_start = first.settings.max_iter == first.settings.solver.max_iter
+        order = jnp.argsort(-strengths)
+        return solve_in_order(lambda k: arguments(k)[0], order, x0, options, warm_start)
 
-        x0 = arguments(0)[1]
-        strengths = jax.vmap(lambda k: lane(k).problem.h(jnp.ones_like(x0)))(jnp.arange(size))
-        return follow(lane, jnp.argsort(-strengths), x0, plan)
-
-    def shortcut(batched: Any, args: Any) -> Any:
+    def shortcut(batched: PyTree, args: PyTree) -> Callable[..., Outcome] | None:
+        problem, solver = args[0].problem, args[0].settings.solver
         shared = not any(jax.tree.leaves((batched[0].problem.loss, batched[1])))
-        return in_sequence if shared and pays_to_follow(args[0], plan) else None
+        # No start may change the answer, and nobody may be watching the steps.
+        convex = problem.loss.convex and problem.remainder is None
+        convex &= all(penalty.fixed_kinks for penalty in problem.h.penalties)
+        plain = isinstance(solver, ProxNewton) and solver.screens
+        plain &= not (options.history_rows or options.verbose)
+        large = problem.working_set_size() or sum(a.size for a in jax.tree.leaves(problem)) > _LARGE
+        return as_path if shared and convex and plain and large else None
 
-    return lanewise(solve, shortcut=shortcut)
+    return serial_vmap(functools.partial(solve_one, options=options), shortcut=shortcut)
 
 
-@jax.jit(static_argnums=2)
+@functools.partial(quick_jit, static_argnums=2)
 @on_auto_axes
 @precise
-def solve_posed(posed: Posed, settings: Settings, plan: Plan) -> Solution:
-    form = formulate(posed, settings)
-    problem, x0 = Problem(form.g, posed.terms), form.encode(ravel(posed.start))
-    valid = all_hold([*posed.rules(), *settings.rules()])
-    outcome = _solver_of_lanes(plan)(*lax.stop_gradient((Lane(problem, settings, valid), x0)))
-    return conclude(problem, outcome, form)
+def solve_checked(arguments: Arguments, settings: Settings, options: Options) -> Solution:
+    form = parametrize(arguments, settings)
+    problem, x0 = Problem(form.g, arguments.terms), form.encode(ravel(arguments.start))
+    instance = Instance(problem, settings, all_hold([*arguments.rules(), *settings.rules()]))
+    return conclude(problem, form, *_batched_solver(options)(*lax.stop_gradient((instance, x0))))
 
 
 _ADVICE = {

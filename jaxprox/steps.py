@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import as_scalar
-from jaxprox._control import repeat, select
-from jaxprox._module import Module, Rule
+from jaxprox._input.arrays import as_scalar
+from jaxprox._jax.control import repeat, select
+from jaxprox._jax.module import Module, Rule
 from jaxprox.losses.smooth import Point
 
 __all__ = ["Armijo", "Damped"]
@@ -56,15 +56,15 @@ class Armijo(Module):
     ) -> tuple[Point, jax.Array, jax.Array]:
         """The point reached, the step (0 if none passed) and the number of trials.
 
-        `attempt(t)` gives the trial point, the change in f there, and the change promised.
+        `attempt(t)` gives the trial point, the change in f there, and the change predicted.
         """
 
         def trial(carry: tuple[Any, ...]) -> tuple[Any, jax.Array]:
             _, t, trials, _ = carry
             factor = jnp.where(trials < _GENTLE_TRIALS, self.shrink, self.shrink**4)
             t = jnp.where(trials == 0, t, t * factor)
-            point, change, promise = attempt(t)
-            passed = change <= self.sufficient * promise
+            point, change, predicted = attempt(t)
+            passed = change <= self.sufficient * predicted
             return (point, t, trials + 1, passed), ~passed & (trials + 1 < _MAX_TRIALS)
 
         first = (start, self.first(decrement), jnp.int32(0), jnp.asarray(False))

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import optax
 import optax.tree
 
-from jaxprox._layout import structure_of
-from jaxprox._posing import pose
+from jaxprox._core.arguments import read_arguments
+from jaxprox._jax.layout import structure_of
 from jaxprox.forcing import Constant
 from jaxprox.losses.linear import Coefficients
 from jaxprox.penalties.terms import penalties_for
-from jaxprox.solve import configure, solve_posed
+from jaxprox.solve import configure, solve_checked
 from jaxprox.solvers.prox_newton import ProxNewton
 
 __all__ = ["prox_adam", "prox_newton", "prox_sgd"]
@@ -146,8 +146,10 @@ def prox_newton(penalty: Any) -> optax.GradientTransformationExtraArgs:
         def g(x: Any) -> jax.Array:
             return value_fn(x, **passed) + optax.tree.vdot(added, x)
 
-        posed = pose(g, _spread(penalty, params), params)
-        solution = jax.lax.stop_gradient(solve_posed(posed, *configure(posed, solver, max_iter=1)))
+        arguments = read_arguments(g, _spread(penalty, params), params)
+        solution = jax.lax.stop_gradient(
+            solve_checked(arguments, *configure(arguments, solver, max_iter=1))
+        )
         x = optax.tree.cast_like(solution.x, params)
         value, grad = jax.value_and_grad(value_fn)(x, **passed)
         dtype = state.value.dtype

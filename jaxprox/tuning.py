@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from jaxprox._arrays import above, as_count, as_data
-from jaxprox._control import select
-from jaxprox._layout import ravel
-from jaxprox._module import enforce, is_traced
-from jaxprox._posing import pose, terms_for
-from jaxprox._progress import Progress
+from jaxprox._core.arguments import read_arguments, terms_for
+from jaxprox._input.arrays import as_count, as_data
+from jaxprox._input.rules import above
+from jaxprox._jax.control import select
+from jaxprox._jax.layout import ravel
+from jaxprox._jax.module import enforce, is_traced
+from jaxprox._jax.progress import Progress
 from jaxprox.solution import ConvergenceWarning, Solution
-from jaxprox.solve import configure, solve_posed, warn_unless_converged
+from jaxprox.solve import configure, solve_checked, warn_unless_converged
 
 # The opening sweep lowers log λ by this much a step: finer than the basins worth finding.
 _STRIDE = 0.25
@@ -87,12 +88,12 @@ def tune(
     for name, function in (("penalty", penalty), ("validation", validation)):
         if not callable(function):
             raise TypeError(f"{name} must be a function, but is a {type(function).__name__}.")
-    dtype = pose(g, None, x0, args).dtype
+    dtype = read_arguments(g, None, x0, args).dtype
     lam0 = jax.tree.map(lambda leaf: as_data("lam0", leaf, dtype), lam0)
     enforce(above("lam0", leaf) for leaf in jax.tree.leaves(lam0))
-    posed = pose(g, penalty(lam0), x0, args)
-    posed = posed._replace(x0=posed.start)
-    settings, plan = configure(posed, **options)
+    arguments = read_arguments(g, penalty(lam0), x0, args)
+    arguments = arguments._replace(x0=arguments.start)
+    settings, static = configure(arguments, **options)
     bar = Progress.if_asked(progress, "tuning", steps)
     sweeps = steps // 2 if optimizer is None else 0
     if optimizer is None:
@@ -102,8 +103,8 @@ def tune(
     descent = optax.with_extra_args_support(optimizer)
 
     def loss_at(log_lam: Any, x: Any) -> tuple[jax.Array, Solution]:
-        terms = terms_for(posed.loss, penalty(jax.tree.map(jnp.exp, log_lam)))
-        solution = solve_posed(posed._replace(terms=terms, x0=x), settings, plan)
+        terms = terms_for(arguments.loss, penalty(jax.tree.map(jnp.exp, log_lam)))
+        solution = solve_checked(arguments._replace(terms=terms, x0=x), settings, static)
         loss = jnp.asarray(validation(solution.x))
         if loss.shape:
             raise ValueError(f"validation must return a scalar, but gives shape {loss.shape}.")
@@ -151,9 +152,11 @@ def tune(
         return following, (jax.tree.map(jnp.exp, s.log_lam), loss, flat)
 
     start = jax.tree.map(jnp.log, lam0)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(loss_at, start, posed.x0)[1])
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(loss_at, start, arguments.x0)[1])
     worst, left = jnp.asarray(jnp.inf, dtype), jnp.int32(_SWEEP_PATIENCE if sweeps else 0)
-    first = _Search(start, descent.init(start), posed.x0, start, worst, blank, left, jnp.int32(0))
+    first = _Search(
+        start, descent.init(start), arguments.x0, start, worst, blank, left, jnp.int32(0)
+    )
     end, (lams, losses, flat) = lax.scan(step, first, jnp.arange(steps))
     warn_unless_converged(end.best, settings.tol)
     if not is_traced(flat) and flat.all():

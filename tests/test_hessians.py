@@ -8,8 +8,10 @@ import scipy.sparse
 
 import jaxprox as jp
 from jaxprox import hessians, losses, penalties
-from jaxprox._posing import pose
-from jaxprox._problem import Problem
+from jaxprox._core.arguments import read_arguments
+from jaxprox._core.problem import Problem
+from jaxprox._core.scaling import Scaling
+from jaxprox.hessians.base import Feedback
 from tests.support import LABELS, N, P, X, Y, close, l1_violation
 
 rng = np.random.default_rng(0)
@@ -21,15 +23,15 @@ STEPS = rng.standard_normal((4, P))
 
 def matrix_after(model, pairs=(), g=None):
     """The model's matrix at W, after it has seen some steps and changes of gradient."""
-    posed = pose(g or losses.Logistic(X, LABELS), None, None)
-    problem = Problem(posed.loss.formulate(posed.free).g, posed.terms)
+    given = read_arguments(g or losses.Logistic(X, LABELS), None, None)
+    problem = Problem(given.loss.parametrize(given.free).g, given.terms)
     point = problem.g.evaluate(jnp.asarray(W))
-    gauge = problem.gauge(point, problem.g.scales(point))
-    curvature, memory = model.model(problem, point, gauge, model.start(problem, point), None)
+    scaling = Scaling.at(point, problem.g.diagonal(point), problem.h)
+    memory = model.refresh(problem, point, model.start(problem, point), Feedback())
+    curvature, memory = model.model(problem, point, scaling, memory)
     for s, y in pairs:
-        curvature, memory = model.model(
-            problem, point, gauge, model.update(memory, s, y, gauge), None
-        )
+        memory = model.update(memory, s, y, scaling)
+        curvature, memory = model.model(problem, point, scaling, memory)
     return jax.vmap(curvature.product)(jnp.eye(P))
 
 

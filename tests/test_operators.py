@@ -172,7 +172,7 @@ def test_sums_by_slabs_match_numpy_alone_batched_and_differentiated():
     rng = np.random.default_rng(0)
     matrix, r = rng.standard_normal((2**15 + 5, 64)), rng.standard_normal((2**15 + 5, 2))
     A = operators.Dense(matrix)
-    close(jax.jit(type(A).column_sums)(A, r, r[:, 0]), ((matrix**2).T @ r, r[:, 0] @ abs(matrix)))
+    close(jax.jit(type(A).column_squares)(A, r), (matrix**2).T @ r)
     gradient = jax.jit(type(A).gradient)
     close(gradient(A, r[:, 0]), r[:, 0] @ matrix)
     close(jax.vmap(gradient, (None, 1))(A, r), r.T @ matrix)

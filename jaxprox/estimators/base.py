@@ -8,17 +8,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.sparse
 import sklearn.exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from jaxprox._jax.types import ArrayLike, MatrixLike
 from jaxprox.solution import ConvergenceWarning
 from jaxprox.solve import minimize
 
-# Small data is padded to one of a few shapes, since compiling for a new one takes far longer
-# than solving. That matters in cross-validation, where every fold has its own shape.
-_ROW_SIZES, COLUMN_SIZES = (256, 1024, 4096), (32, 128)
 FLOATS = np.float64, np.float32
 
 
@@ -37,38 +34,26 @@ def solving() -> Iterator[None]:
         warnings.warn(str(warning.message), _Warning if ours else warning.category, stacklevel=4)
 
 
-def padded_size(size: int, sizes: tuple[int, ...]) -> int:
-    return next((padded for padded in sizes if size <= padded), size)
-
-
 def check_number(name: str, value: Any) -> None:
     if not isinstance(value, numbers.Real) or not float(value) >= 0:
         raise ValueError(f"{name} must be a non-negative number, but is {value!r}.")
 
 
-class Data(NamedTuple):
-    """X, y and weights, perhaps padded with rows of weight zero and columns of zeros."""
+def checked_weights(sample_weight: ArrayLike, X: MatrixLike) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    n = X.shape[0]
+    given = np.full(n, sample_weight) if np.isscalar(sample_weight) else sample_weight
+    weights = check_array(given, ensure_2d=False, dtype=X.dtype, input_name="sample_weight")
+    if weights.shape != (n,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {n} rows.")
+    return weights
 
-    X: Any
+
+class Data(NamedTuple):
+    X: MatrixLike
     y: np.ndarray
     weights: np.ndarray | None
-
-    @classmethod
-    def of(cls, X: Any, y: np.ndarray, sample_weight: Any, pad: bool = True) -> "Data":
-        (n, p), weights = X.shape, None
-        if sample_weight is not None:
-            given = np.full(n, sample_weight) if np.isscalar(sample_weight) else sample_weight
-            weights = check_array(given, ensure_2d=False, dtype=X.dtype, input_name="sample_weight")
-            if weights.shape != (n,):
-                raise ValueError(f"sample_weight has shape {weights.shape}, but X has {n} rows.")
-        if not pad or n > _ROW_SIZES[-1] or p > COLUMN_SIZES[-1]:
-            return cls(X, y, weights)
-        rows, columns = (0, padded_size(n, _ROW_SIZES) - n), (0, padded_size(p, COLUMN_SIZES) - p)
-        return cls(
-            np.pad(X.toarray() if scipy.sparse.issparse(X) else X, (rows, columns)),
-            np.pad(y, [rows] + [(0, 0)] * (y.ndim - 1), mode="edge"),
-            np.pad(np.ones(n, X.dtype) if weights is None else weights, rows),
-        )
 
 
 class LinearEstimator(BaseEstimator):
@@ -94,7 +79,7 @@ class LinearEstimator(BaseEstimator):
             solution = minimize(g, h, solver=solver, tol=self.tol, max_iter=self.max_iter)
             x = jax.tree.map(np.array, solution.x)
         coef, intercept = x if self.fit_intercept else (x, np.zeros(x.shape[1:], x.dtype))
-        self.coef_, self.intercept_ = coef[: self.n_features_in_].T, intercept[()]
+        self.coef_, self.intercept_ = coef.T, intercept[()]
         self.n_iter_ = max(int(solution.stats.iterations), 1)
 
     def _linear(self, X: Any) -> np.ndarray:

@@ -8,7 +8,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from jaxprox import losses, penalties
-from jaxprox.estimators.base import Data, LinearEstimator, check_number
+from jaxprox.estimators.base import Data, LinearEstimator, check_number, checked_weights
 
 
 class SparseLogisticRegression(ClassifierMixin, LinearEstimator):
@@ -36,7 +36,7 @@ class SparseLogisticRegression(ClassifierMixin, LinearEstimator):
         X, y = self._checked(X, y)
         check_classification_targets(y)
         classes, labels = np.unique(y, return_inverse=True)
-        data = Data.of(X, labels, sample_weight)
+        data = Data(X, labels, checked_weights(sample_weight, X))
         present = np.bincount(data.y, data.weights) != 0
         if present.sum() < 2:
             found = "only one class" if present.any() else "only rows whose sample_weight is zero"

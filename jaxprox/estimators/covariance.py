@@ -7,7 +7,7 @@ import scipy.linalg
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils.validation import validate_data
 
-from jaxprox.estimators.base import FLOATS, check_number, padded_size, solving
+from jaxprox.estimators.base import FLOATS, check_number, solving
 from jaxprox.graphical import graphical_lasso
 
 
@@ -42,7 +42,7 @@ class GraphicalLasso(EmpiricalCovariance):
         self.location_ = np.zeros(p, X.dtype) if centred else X.mean(axis=0)
         S = X if self.covariance else (X - self.location_).T @ (X - self.location_) / len(X)
         # Independent variables pad a small S to a shape that is already compiled.
-        S = scipy.linalg.block_diag(S, np.eye(padded_size(p, (10, 20)) - p, dtype=S.dtype))
+        S = scipy.linalg.block_diag(S, np.eye(-p % 10 if p < 20 else 0, dtype=S.dtype))
         with solving():
             solution = graphical_lasso(S, self.alpha, tol=self.tol, max_iter=self.max_iter)
         self.precision_ = np.array(solution.x)[:p, :p]

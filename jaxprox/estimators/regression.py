@@ -10,7 +10,7 @@ from sklearn.model_selection import check_cv
 
 from jaxprox import losses, penalties
 from jaxprox.cross_validation import validate_on
-from jaxprox.estimators.base import Data, LinearEstimator, check_number, solving
+from jaxprox.estimators.base import Data, LinearEstimator, check_number, checked_weights, solving
 
 
 class _Regressor(RegressorMixin, LinearEstimator):
@@ -25,10 +25,10 @@ class _MultiOutput(_Regressor):
         tags.target_tags.multi_output = True
         return tags
 
-    def _data(self, X: Any, y: Any, sample_weight: Any, pad: bool = True) -> Data:
+    def _data(self, X: Any, y: Any, sample_weight: Any) -> Data:
         X, y = self._checked(X, y, multi_output=True, y_numeric=True)
         y = y.toarray() if hasattr(y, "toarray") else y
-        return Data.of(X, y[:, 0] if y.shape[1:] == (1,) else y, sample_weight, pad)
+        return Data(X, y[:, 0] if y.shape[1:] == (1,) else y, checked_weights(sample_weight, X))
 
 
 class ElasticNet(_MultiOutput):
@@ -103,11 +103,9 @@ class GroupLasso(_MultiOutput):
         check_number("alpha", self.alpha)
         data, p = self._data(X, y, sample_weight), self.n_features_in_
         groups = np.arange(p) if self.groups is None else self.groups
-        given = penalties.GroupLasso(self.alpha, groups, self.weights).bind((p,), float)
-        count, extra = given.groups.count, data.X.shape[1] - p
-        labels = np.append(given.groups.labels, count + np.arange(extra))
-        weights = np.append(np.broadcast_to(given.weights, count), np.ones(extra))
-        self._solve(losses.LeastSquares, data, penalties.GroupLasso(self.alpha, labels, weights))
+        self._solve(
+            losses.LeastSquares, data, penalties.GroupLasso(self.alpha, groups, self.weights)
+        )
         return self
 
 
@@ -136,8 +134,7 @@ class GeneralizedLinearEstimator(_MultiOutput):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Set `coef_`, `intercept_` and `n_iter_`."""
-        # A penalty or loss from the user may depend on the shapes, which must then stay.
-        data = self._data(X, y, sample_weight, pad=self.penalty is None and self.loss is None)
+        data = self._data(X, y, sample_weight)
         self._solve(self.loss or losses.LeastSquares, data, self.penalty, self.solver)
         return self
 
@@ -172,10 +169,11 @@ class LassoCV(_Regressor):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose `alpha_`, and fit all rows with it."""
         X, y = self._checked(X, y, y_numeric=True)
-        data, splits = Data.of(X, y, sample_weight), list(check_cv(self.cv).split(X, y))
+        data = Data(X, y, checked_weights(sample_weight, X))
+        splits = list(check_cv(self.cv).split(X, y))
         rows = np.arange(len(data.y))
         train, test = (
-            np.array([np.isin(rows, rows[: len(y)][split[k]]) for split in splits]) for k in (0, 1)
+            np.array([np.isin(rows, rows[split[k]]) for split in splits]) for k in (0, 1)
         )
         count = isinstance(self.alphas, numbers.Integral)
         grid = (

@@ -3,44 +3,52 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxprox._gauge import Gauge
-from jaxprox._layout import Layout
-from jaxprox._module import Module
-from jaxprox._probing import Product
-from jaxprox._problem import Problem
-from jaxprox.losses.design import GRAM_LIMIT
+from jaxprox._core.problem import Problem
+from jaxprox._core.scaling import Scaling
+from jaxprox._input.arrays import cast
+from jaxprox._jax.layout import Layout
+from jaxprox._jax.module import Module
+from jaxprox._jax.types import DType, Product, PyTree, Scalar
 from jaxprox.losses.smooth import Coordinates, FiniteSum, Point
-from jaxprox.operators.dense import Dense
+from jaxprox.operators.tiles import GRAM_LIMIT
 
 # A p × p matrix takes 800 MB in float64 at this p, and an update holds three of them.
 DENSE_LIMIT = 10_000
 
 
 class Feedback(NamedTuple):
-    """How the last step went."""
+    """What a model may go by in deciding whether what it keeps will still do."""
 
-    miss: Any = 0.0
-    """The model's error in the new residual, relative to the old residual."""
-    inner: Any = 0
-    """The inner steps taken."""
+    miss: Scalar = 1.0
+    """The model's error in the residual after the last step, relative to that before it."""
+    step: Scalar = 1.0
+    """The last step's relative length."""
+    curvature: Scalar = 1.0
+    """The model's curvature along the last step, relative to its diagonal."""
+    converging: Scalar = False
+    """Whether x is expected to pass the stopping test."""
+    changed: Scalar = True
+    """Whether g or the working set is new."""
+    kept: Scalar = 0
+    """If so, the entries at the end of x for which nothing has changed."""
 
 
 class Curvature(NamedTuple):
-    """A symmetric matrix H, in whichever forms are at hand."""
+    """A symmetric matrix H + diag(shift), with H in whichever forms are at hand."""
 
     product: Product
     matrix: jax.Array | None = None
     rows: FiniteSum | None = None
     """½vᵀHv as a sum over rows."""
-    diagonal: jax.Array | None = None
-    """The diagonal of g's true Hessian, if it came as a by-product."""
-    products: Any = 0
-    """The Hessian products spent in building this."""
-    before_matrix: tuple[jax.Array, Product, int] | None = None
-    """Whether `matrix` is yet to be formed, the product to use till then, and how often at most."""
     coordinates: Coordinates | None = None
+    shift: Scalar = 0.0
+    products: Scalar = 0
+    """The Hessian products spent in building this."""
+    changed: Scalar = True
+    """Whether H differs from the last."""
+    rough: Scalar = False
+    """Whether H is too far from g's Hessian for the stopping test."""
 
     @classmethod
     def of_matrix(cls, matrix: jax.Array, **others: Any) -> "Curvature":
@@ -49,19 +57,14 @@ class Curvature(NamedTuple):
     @classmethod
     def of_rows(cls, rows: FiniteSum, size: int) -> "Curvature":
         """H from a sum over rows whose `slopes` are linear."""
-        shift = jnp.broadcast_to(rows.shift, (size,)).astype(rows.curvatures.dtype)
-        if has_gram(rows) and size <= GRAM_LIMIT:
-            return cls.of_matrix(rows.design.gram(rows.curvatures) + jnp.diag(shift), rows=rows)
+        others: dict[str, Any] = {"rows": rows._replace(shift=0.0), "shift": rows.shift}
+        if rows.has_gram and size <= GRAM_LIMIT + 1:
+            return cls.of_matrix(rows.design.gram(rows.curvatures), **others)
 
         def product(v: jax.Array) -> jax.Array:
-            slopes = rows.slopes(rows.predict(v), slice(None))
-            return rows.design.rmatvec(slopes).ravel() + shift * v
+            return rows.design.rmatvec(rows.slopes(rows.predict(v), slice(None))).ravel()
 
-        return cls(product, rows=rows)
-
-
-def has_gram(rows: FiniteSum) -> bool:
-    return isinstance(rows.design, Dense) and rows.elementwise and rows.curvatures.ndim == 1
+        return cls(product, **others)
 
 
 def linearised(rows: FiniteSum) -> FiniteSum:
@@ -85,23 +88,31 @@ class Hessian(Module):
     needs_user_variables: bool = False
     """Whether x must be neither recoded nor restricted."""
 
-    def bind(self, layout: Layout, dtype: Any) -> "Hessian":
-        return self
+    def bind(self, layout: Layout, dtype: DType) -> "Hessian":
+        return cast(self, dtype)
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Problem, point: Point) -> None:
         """Raise if this model can't serve the problem."""
 
     def start(self, problem: Problem, point: Point) -> Any:
         """The memory to begin with."""
         return None
 
+    def refresh(self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback) -> PyTree:
+        """The memory at a new point, before the stopping test there."""
+        return memory
+
+    def diagonal(self, memory: PyTree) -> jax.Array | None:
+        """The diagonal of the loss's Hessian, if the memory holds it."""
+        return None
+
     def model(
-        self, problem: Problem, point: Point, gauge: Gauge, memory: Any, feedback: Feedback
-    ) -> tuple[Curvature, Any]:
+        self, problem: Problem, point: Point, scaling: Scaling, memory: PyTree
+    ) -> tuple[Curvature, PyTree]:
         """H at a point."""
         raise NotImplementedError
 
-    def update(self, memory: Any, s: jax.Array, y: jax.Array, gauge: Gauge) -> Any:
+    def update(self, memory: Any, s: jax.Array, y: jax.Array, scaling: Scaling) -> Any:
         """The memory after a step s that changed the gradient by y."""
         return memory
 

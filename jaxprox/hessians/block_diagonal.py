@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._arrays import as_count
-from jaxprox._gauge import Gauge
-from jaxprox._problem import Problem
-from jaxprox.hessians.base import Curvature, Feedback, Hessian, has_gram, refuse_if_large
-from jaxprox.losses.smooth import Point
+from jaxprox._core.problem import Problem
+from jaxprox._core.scaling import Scaling
+from jaxprox._input.arrays import as_count
+from jaxprox.hessians.base import Curvature, Hessian, refuse_if_large
+from jaxprox.losses.smooth import Point, finite_sum_of
+from jaxprox.operators.base import Stored
 
 
 class BlockDiagonal(Hessian):
@@ -25,24 +26,24 @@ class BlockDiagonal(Hessian):
     def __init__(self, block_size: int = 16) -> None:
         self.block_size = as_count("block_size", block_size)
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Problem, point: Point) -> None:
         size = problem.h.layout.size
         refuse_if_large("hessians.BlockDiagonal", int((size * min(self.block_size, size)) ** 0.5))
 
     def model(
-        self, problem: Problem, point: Point, gauge: Gauge, memory: Any, feedback: Feedback
+        self, problem: Problem, point: Point, scaling: Scaling, memory: Any
     ) -> tuple[Curvature, Any]:
         g, size = problem.g, point.x.size
         width = min(self.block_size, size)
         padding = -size % width
         members = jnp.minimum(jnp.arange(size + padding), size - 1).reshape(-1, width)
-        rows = g.finite_sum(point) if g.linear else None
-        direct = rows is not None and has_gram(rows)
+        rows = finite_sum_of(g, point)
+        direct = rows is not None and rows.has_gram and isinstance(rows.design, Stored)
 
         def block(index: jax.Array) -> jax.Array:
             if rows is not None and direct:
                 shift = (rows.shift + jnp.zeros_like(point.x))[index]
-                return rows.design.columns(index).gram(rows.curvatures) + jnp.diag(shift)
+                return rows.design.columns(index, width).gram(rows.curvatures) + jnp.diag(shift)
             units = jax.nn.one_hot(index, size, dtype=point.x.dtype)
             return jax.vmap(g.hessian(point))(units)[:, index]
 

@@ -1,15 +1,34 @@
 """g's own Hessian, as it is or with negative curvature removed."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import above, as_scalar, diagonal_of
-from jaxprox._gauge import Gauge
-from jaxprox._module import Rule
-from jaxprox._problem import Problem
-from jaxprox.hessians.base import Curvature, Feedback, Hessian, has_gram, linearised
-from jaxprox.losses.smooth import PlusSeparable, Point
+from jaxprox._core.problem import Problem
+from jaxprox._core.scaling import Scaling
+from jaxprox._input.arrays import as_scalar
+from jaxprox._input.rules import above
+from jaxprox._jax.control import when
+from jaxprox._jax.module import Rule
+from jaxprox._jax.numerics import diagonal_of
+from jaxprox._jax.types import PyTree
+from jaxprox.hessians.base import Curvature, Feedback, Hessian, linearised
+from jaxprox.hessians.subsampled import rows_of
+from jaxprox.losses.smooth import (
+    Coordinatewise,
+    PlusSeparable,
+    Point,
+    coordinates_of,
+    finite_sum_of,
+)
+
+
+class Formed(NamedTuple):
+    """The loss's Hessian as a matrix."""
+
+    matrix: jax.Array
+    changed: jax.Array
 
 
 class Exact(Hessian):
@@ -17,20 +36,36 @@ class Exact(Hessian):
 
     exact = True
 
+    def start(self, problem: Problem, point: Point) -> PyTree:
+        if not problem.loss.forms_matrix(point.x.size):
+            return None
+        return Formed(jnp.zeros(point.x.shape * 2, point.x.dtype), jnp.asarray(True))
+
+    def refresh(self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback) -> PyTree:
+        if memory is None:
+            return None
+        if not problem.loss.quadratic:
+            return Formed(problem.loss.matrix(point), jnp.asarray(True))
+        changed = jnp.asarray(feedback.changed)
+        return Formed(when(changed, lambda _: problem.loss.matrix(point), memory.matrix), changed)
+
+    def diagonal(self, memory: PyTree) -> jax.Array | None:
+        return memory and diagonal_of(memory.matrix)
+
     def model(
-        self, problem: Problem, point: Point, gauge: Gauge, memory: Any, feedback: Feedback
-    ) -> tuple[Curvature, Any]:
-        g, size = problem.g, point.x.size
-        rows = linearised(g.finite_sum(point)) if g.linear else None
-        if not g.forms_matrix(size):
-            return Curvature(g.hessian(point), rows=rows), memory
-        matrix = g.matrix(point)
-        own = matrix - jnp.diag(g.shift(point)) if isinstance(g, PlusSeparable) else matrix
-        products = 0 if g.stores_matrix or (rows and has_gram(rows)) else size
-        curvature = Curvature.of_matrix(
-            matrix, rows=rows, diagonal=diagonal_of(own), products=products
-        )
-        return curvature, memory
+        self, problem: Problem, point: Point, scaling: Scaling, memory: PyTree
+    ) -> tuple[Curvature, PyTree]:
+        g, loss = problem.g, problem.loss
+        shift = g.shift(point) if isinstance(g, PlusSeparable) and g is not loss else 0.0
+        rows = finite_sum_of(loss, point)
+        rows = rows and linearised(rows)
+        if memory is None:
+            coordinates = coordinates_of(loss, point)
+            return Curvature(loss.hessian(point), None, rows, coordinates, shift), None
+        probed = not (rows and rows.has_gram) and not isinstance(loss, Coordinatewise)
+        products = point.x.size * probed * memory.changed
+        others = {"rows": rows, "shift": shift, "products": products, "changed": memory.changed}
+        return Curvature.of_matrix(memory.matrix, **others), memory
 
 
 class Clipped(Hessian):
@@ -46,17 +81,17 @@ class Clipped(Hessian):
     def rules(self) -> list[Rule]:
         return [above("floor", self.floor)]
 
-    def check(self, problem: Problem) -> None:
-        if not problem.g.linear:
+    def check(self, problem: Problem, point: Point) -> None:
+        if finite_sum_of(problem.g, point) is None:
             raise ValueError(
                 "hessians.Clipped needs a linear model such as losses.StudentT or losses.GLM; "
                 "for this g use hessians.Exact() or hessians.LBFGS()."
             )
 
     def model(
-        self, problem: Problem, point: Point, gauge: Gauge, memory: Any, feedback: Feedback
+        self, problem: Problem, point: Point, scaling: Scaling, memory: Any
     ) -> tuple[Curvature, Any]:
-        rows = problem.g.finite_sum(point)
+        rows = rows_of(problem, point)
         if not rows.elementwise:
             raise ValueError(
                 "hessians.Clipped needs one curvature for each row, and this loss couples rows "

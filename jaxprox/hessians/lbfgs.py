@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import as_count
-from jaxprox._control import select
-from jaxprox._gauge import Gauge
-from jaxprox._linear_system import cholesky, root_of_inverse
-from jaxprox._problem import Problem
-from jaxprox.hessians.base import Curvature, Feedback, Hessian
+from jaxprox._core.problem import Problem
+from jaxprox._core.scaling import Scaling
+from jaxprox._input.arrays import as_count
+from jaxprox._jax.control import select
+from jaxprox._linalg.direct import cholesky, root_of_inverse
+from jaxprox.hessians.base import Curvature, Hessian
 from jaxprox.hessians.quasi_newton import curves_upward
 from jaxprox.losses.smooth import Point
 
@@ -47,10 +47,10 @@ class LBFGS(Hessian):
         return _Pairs(empty, empty, jnp.zeros_like(point.x))
 
     def model(
-        self, problem: Problem, point: Point, gauge: Gauge, memory: Any, feedback: Feedback
+        self, problem: Problem, point: Point, scaling: Scaling, memory: Any
     ) -> tuple[Curvature, Any]:
         S, Y, base = memory
-        base = jnp.where(base > 0, base, 1 / gauge.step)
+        base = jnp.where(base > 0, base, 1 / scaling.step)
         products = S @ Y.T
         filled = jnp.diag(products) > 0
         root = jnp.sqrt(jnp.where(filled, jnp.diag(products), 1))
@@ -67,9 +67,9 @@ class LBFGS(Hessian):
 
         return Curvature(product), _Pairs(S, Y, base)
 
-    def update(self, memory: Any, s: jax.Array, y: jax.Array, gauge: Gauge) -> Any:
-        length = jnp.sqrt(gauge.square(s))
+    def update(self, memory: Any, s: jax.Array, y: jax.Array, scaling: Scaling) -> Any:
+        length = jnp.sqrt(scaling.square(s))
         s, y = s / length, y / length
-        base = ((gauge.step * y) @ y) / (s @ y) / gauge.step if self.rescale else memory.base
+        base = ((scaling.step * y) @ y) / (s @ y) / scaling.step if self.rescale else memory.base
         S, Y = jnp.vstack([memory.S[1:], s]), jnp.vstack([memory.Y[1:], y])
-        return select(curves_upward(s, y, gauge), _Pairs(S, Y, base), memory)
+        return select(curves_upward(s, y, scaling), _Pairs(S, Y, base), memory)

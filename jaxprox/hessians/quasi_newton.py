@@ -5,15 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._gauge import Gauge
-from jaxprox._problem import Problem
-from jaxprox.hessians.base import Curvature, Feedback, Hessian, refuse_if_large
+from jaxprox._core.problem import Problem
+from jaxprox._core.scaling import Scaling
+from jaxprox.hessians.base import Curvature, Hessian, refuse_if_large
 from jaxprox.losses.smooth import Point
 
 
-def curves_upward(s: jax.Array, y: jax.Array, gauge: Gauge) -> jax.Array:
+def curves_upward(s: jax.Array, y: jax.Array, scaling: Scaling) -> jax.Array:
     """Whether sᵀy is safely positive. Other pairs are skipped, which keeps H positive definite."""
-    lengths = jnp.sqrt(gauge.square(s)) * jnp.sqrt((gauge.step * y) @ y)
+    lengths = jnp.sqrt(scaling.square(s)) * jnp.sqrt((scaling.step * y) @ y)
     return s @ y > jnp.finfo(s.dtype).eps ** 0.5 * lengths
 
 
@@ -25,23 +25,23 @@ class _DenseUpdate(Hessian):
     def formula(self, B: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
         raise NotImplementedError
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Problem, point: Point) -> None:
         refuse_if_large(f"hessians.{type(self).__name__}", problem.h.layout.size)
 
     def start(self, problem: Problem, point: Point) -> Any:
         return jnp.zeros(point.x.shape * 2, point.x.dtype)
 
     def model(
-        self, problem: Problem, point: Point, gauge: Gauge, memory: Any, feedback: Feedback
+        self, problem: Problem, point: Point, scaling: Scaling, memory: Any
     ) -> tuple[Curvature, Any]:
         # Not yet begun, or spoilt by rounding.
-        B = jnp.where(jnp.all(jnp.diag(memory) > 0), memory, jnp.diag(1 / gauge.step))
+        B = jnp.where(jnp.all(jnp.diag(memory) > 0), memory, jnp.diag(1 / scaling.step))
         return Curvature.of_matrix(B), B
 
-    def update(self, memory: Any, s: jax.Array, y: jax.Array, gauge: Gauge) -> Any:
-        length = jnp.sqrt(gauge.square(s))  # The formulas ignore it, but their squares underflow.
+    def update(self, memory: Any, s: jax.Array, y: jax.Array, scaling: Scaling) -> Any:
+        length = jnp.sqrt(scaling.square(s))  # The formulas ignore it, but their squares underflow.
         s, y = s / length, y / length
-        return jnp.where(curves_upward(s, y, gauge), self.formula(memory, s, y), memory)
+        return jnp.where(curves_upward(s, y, scaling), self.formula(memory, s, y), memory)
 
 
 class BFGS(_DenseUpdate):

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 
-from jaxprox._arrays import along_rows, as_count, as_key, quotient
-from jaxprox._gauge import Gauge
-from jaxprox._problem import Problem
-from jaxprox.hessians.base import Curvature, Feedback, Hessian, has_gram, linearised
-from jaxprox.losses.design import GRAM_LIMIT
-from jaxprox.losses.smooth import FiniteSum, Point, Smooth
+from jaxprox._core.problem import Problem
+from jaxprox._core.scaling import Scaling
+from jaxprox._input.arrays import as_count, as_key
+from jaxprox._jax.numerics import along_rows, quotient
+from jaxprox.hessians.base import Curvature, Hessian, linearised
+from jaxprox.losses.smooth import FiniteSum, Point, finite_sum_of
+from jaxprox.operators.tiles import GRAM_LIMIT
 
 # Random directions in the sketch of the scores. A score within a small factor is enough.
 _SKETCH = 8
@@ -44,22 +45,22 @@ class Subsampled(Hessian):
         self.size = None if size is None else as_count("size", size)
         self.sampling = sampling
 
-    def check(self, problem: Problem) -> None:
-        require_rows("hessians.Subsampled", problem.g, "hessians.Exact() or hessians.LBFGS()")
+    def check(self, problem: Problem, point: Point) -> None:
+        require_rows("hessians.Subsampled", problem, point, "hessians.Exact() or hessians.LBFGS()")
 
     def start(self, problem: Problem, point: Point) -> Any:
         return jnp.int32(0)
 
     def model(
-        self, problem: Problem, point: Point, gauge: Gauge, memory: Any, feedback: Feedback
+        self, problem: Problem, point: Point, scaling: Scaling, memory: Any
     ) -> tuple[Curvature, Any]:
-        rows = linearised(problem.g.finite_sum(point))
+        rows = linearised(rows_of(problem, point))
         n, p = len(rows.predictions), point.x.size
         size = self.size or min(n, max(256, math.ceil(8 * p * math.log(p + 1))))
         score_key, draw_key = jax.random.split(jax.random.fold_in(self.key, memory))
         scores = jnp.ones(n, point.x.dtype)
         if self.sampling == "leverage":
-            scores = _leverage(rows, gauge, size, score_key)
+            scores = _leverage(rows, scaling, size, score_key)
         index, probability = draw_rows(draw_key, scores, (size,))
         weight = along_rows(1 / (size * probability), rows.curvatures)
         sample = rows._replace(
@@ -71,17 +72,25 @@ class Subsampled(Hessian):
         return Curvature.of_rows(sample, p), memory + 1
 
 
-def require_rows(name: str, g: Smooth, instead: str) -> None:
-    if not g.row_separable:
+def rows_of(problem: Problem, point: Point) -> FiniteSum:
+    """g as a sum over rows, which `require_rows` has made sure of."""
+    rows = finite_sum_of(problem.g, point)
+    assert rows is not None
+    return rows
+
+
+def require_rows(name: str, problem: Problem, point: Point, instead: str) -> None:
+    rows = finite_sum_of(problem.g, point)
+    if not (rows and rows.separable):
         raise ValueError(
             f"{name} needs a sum over the rows of a stored matrix, such as losses.Logistic or "
             f"losses.GLM with an exact or subsampled Hessian; here use {instead}."
         )
 
 
-def row_smoothness(rows: FiniteSum, gauge: Gauge) -> jax.Array:
-    """The trace of each row's Hessian in the gauge's units: its leverage against the diagonal."""
-    norms = rows.design.row_squares(gauge.step.reshape(-1, *rows.curvatures.shape[1:]))
+def row_smoothness(rows: FiniteSum, scaling: Scaling) -> jax.Array:
+    """The trace of each row's Hessian in the scaling's units: its leverage against the diagonal."""
+    norms = rows.design.row_squares(scaling.step.reshape(-1, *rows.curvatures.shape[1:]))
     return jnp.sum((norms * jnp.abs(rows.curvatures)).reshape(len(norms), -1), axis=1)
 
 
@@ -96,16 +105,16 @@ def draw_rows(
     return index, probability[index]
 
 
-def _leverage(rows: FiniteSum, gauge: Gauge, size: int, key: chex.PRNGKey) -> jax.Array:
+def _leverage(rows: FiniteSum, scaling: Scaling, size: int, key: chex.PRNGKey) -> jax.Array:
     n, p = rows.design.shape
-    if not has_gram(rows) or p > GRAM_LIMIT:
-        return row_smoothness(rows, gauge)
+    if not rows.has_gram or p > GRAM_LIMIT + 1:
+        return row_smoothness(rows, scaling)
     pilot_key, sketch_key = jax.random.split(key)
     weights = jnp.abs(rows.curvatures)
     pilot = jax.random.randint(pilot_key, (size,), 0, n)
     gram = rows.design.rows(pilot).gram(weights[pilot] * (n / size))
     # The ridge gives a direction that the pilot missed a high score, but a finite one.
-    factor = jnp.linalg.cholesky(gram + jnp.diag(1e-4 / gauge.step))
+    factor = jnp.linalg.cholesky(gram + jnp.diag(1e-4 / scaling.step))
     directions = jax.random.normal(sketch_key, (p, _SKETCH), gram.dtype)
     whitened = jax.scipy.linalg.solve_triangular(factor, directions, lower=True, trans=1)
     scores = weights * jnp.mean(rows.design.matvec(whitened) ** 2, axis=1)

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._gauge import Gauge
-from jaxprox._layout import Layout, ravel
-from jaxprox._problem import Problem
-from jaxprox._tracing import Traced
-from jaxprox.hessians.base import Curvature, Feedback, Hessian, refuse_if_large
+from jaxprox._core.problem import Problem
+from jaxprox._core.scaling import Scaling
+from jaxprox._jax.layout import Layout, ravel
+from jaxprox._jax.tracing import Traced
+from jaxprox._jax.types import DType
+from jaxprox.hessians.base import Curvature, Hessian, refuse_if_large
 from jaxprox.losses.smooth import Point
 
 
@@ -38,7 +39,7 @@ class Supplied(Hessian):
         self.is_matrix = matrix is not None
         self.traced: Any = None
 
-    def bind(self, layout: Layout, dtype: Any) -> Hessian:
+    def bind(self, layout: Layout, dtype: DType) -> Hessian:
         flat, size = jax.ShapeDtypeStruct((layout.size,), dtype), layout.size
         if self.is_matrix:
             refuse_if_large("hessians.Supplied(matrix)", size)
@@ -47,14 +48,14 @@ class Supplied(Hessian):
             result = self.function(*map(layout.unravel, vectors))
             return (jnp.asarray(result) if self.is_matrix else ravel(result)).astype(dtype)
 
-        traced = Traced(on_flat, *[flat] * (1 if self.is_matrix else 2), owner=self.function)
+        traced = Traced(on_flat, *[flat] * (1 if self.is_matrix else 2))
         name, wanted = ("matrix", (size, size)) if self.is_matrix else ("product", (size,))
         if traced.result.shape != wanted:
             raise ValueError(f"{name} gives shape {traced.result.shape}, but x needs {wanted}.")
         return self.replace(function=None, traced=traced)
 
     def model(
-        self, problem: Problem, point: Point, gauge: Gauge, memory: Any, feedback: Feedback
+        self, problem: Problem, point: Point, scaling: Scaling, memory: Any
     ) -> tuple[Curvature, Any]:
         if self.is_matrix:
             return Curvature.of_matrix(self.traced(point.x)), memory

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import as_real, on_device
-from jaxprox._layout import Layout, structure_of
-from jaxprox._module import Module, Rule
-from jaxprox._tracing import Traced
+from jaxprox._input.arrays import as_real, on_device
+from jaxprox._jax.layout import Layout, structure_of
+from jaxprox._jax.module import Module, Rule
+from jaxprox._jax.tracing import Traced
+from jaxprox._jax.types import DType
 from jaxprox.losses.smooth import Smooth
 
 
@@ -17,7 +18,7 @@ def _same(x: jax.Array) -> jax.Array:
     return x
 
 
-class Formulation(NamedTuple):
+class Parametrization(NamedTuple):
     """g in the variables that suit a solver, with the linear maps to them and back."""
 
     g: Smooth
@@ -41,7 +42,7 @@ class Loss(Module):
     def __call__(self, x: Any) -> jax.Array:
         raise NotImplementedError
 
-    def formulate(self, free: tuple[bool, ...]) -> Formulation:
+    def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
         """g for a solver. Only the leaves of x marked `free` of any penalty may be recoded."""
         raise NotImplementedError
 
@@ -76,19 +77,11 @@ class FunctionLoss(Loss):
 
     static = ("layout", "dtype")
 
-    def __init__(self, g: Callable[..., Any], args: tuple[Any, ...], layout: Layout, dtype: Any):
+    def __init__(self, g: Callable[..., Any], args: tuple[Any, ...], layout: Layout, dtype: DType):
         self.layout, self.dtype = layout, dtype
-        leaves, structure = jax.tree.leaves(args), structure_of(args)
-        # A number would be baked into the program, and each new value would compile it again.
-        # All else is closed over, so that `args` may hold strings, shapes and masks.
-        self.numbers = {k: leaf for k, leaf in enumerate(leaves) if _is_number(leaf)}
-
-        def call(x: Any, numbers: dict[int, Any]) -> Any:
-            return g(x, *structure.unflatten(numbers.get(k, leaf) for k, leaf in enumerate(leaves)))
-
-        self.function = Traced(
-            call, self.template, self.numbers, owner=(g, *filter(callable, leaves))
-        )
+        # Numbers become arrays, so that even a loop inside g takes them as operands.
+        args = jax.tree.map(lambda leaf: jax.device_put(leaf) if _is_number(leaf) else leaf, args)
+        self.function = Traced(lambda x: g(x, *args), self.template)
         result = self.function.result
         if getattr(result, "shape", None) != () or not jnp.issubdtype(result.dtype, jnp.floating):
             raise TypeError(f"g must return a real floating scalar, but returns {result}.")
@@ -99,10 +92,10 @@ class FunctionLoss(Loss):
         return self.layout.structure.unflatten(leaves)
 
     def __call__(self, x: Any) -> jax.Array:
-        return self.function(x, self.numbers).astype(self.dtype)
+        return self.function(x).astype(self.dtype)
 
-    def formulate(self, free: tuple[bool, ...]) -> Formulation:
-        return Formulation(_Unravelled(self))
+    def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
+        return Parametrization(_Unravelled(self))
 
 
 def _is_number(leaf: Any) -> bool:
@@ -116,3 +109,7 @@ class _Unravelled(Smooth):
 
     def value(self, x: jax.Array) -> jax.Array:
         return self.loss(self.loss.layout.unravel(x))
+
+
+Objective = Loss | Callable[..., jax.Array]
+"""The g that users pass."""

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._arrays import Shape, as_count
-from jaxprox._module import Rule, enforce, is_traced
+from jaxprox._input.arrays import as_count
+from jaxprox._jax.module import Rule, enforce, is_traced
+from jaxprox._jax.types import Shape
 from jaxprox.losses.linear import LinearModel
 
 

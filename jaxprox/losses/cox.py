@@ -1,14 +1,16 @@
 """The Cox proportional hazards model."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._arrays import as_real, finite, quotient
-from jaxprox._module import Rule, enforce, is_traced
+from jaxprox._input.arrays import as_real, pad_to
+from jaxprox._input.rules import finite
+from jaxprox._jax.module import Rule, enforce, is_traced
+from jaxprox._jax.numerics import quotient
 from jaxprox.losses.linear import LinearModel
 
 
@@ -60,6 +62,11 @@ class Cox(LinearModel):
         message = "event must hold 1 for an event and 0 for censoring."
         events = Rule(message, lambda event: (event == 0) | (event == 1), (self.y,))
         return [events, finite("time", self.time), *super().rules()]
+
+    def padded(self, n: int, p: int) -> Self:
+        order = np.append(self.order, np.arange(len(self.y), n, dtype=np.int32))
+        time, tie = (pad_to(each, (n,), "edge") for each in (self.time, self.tie))
+        return super().padded(n, p).replace(time=time, order=order, tie=tie)
 
     def total(self, predictions: jax.Array, rows: Any = None) -> jax.Array:
         z, weights = self.with_offset(predictions)[self.order], self.weights[self.order]

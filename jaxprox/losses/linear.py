@@ -7,19 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._arrays import (
-    Shape,
-    along_rows,
-    as_data,
-    as_real,
-    finite,
-    nonnegative,
-    working_dtype,
-)
-from jaxprox._module import Rule
-from jaxprox._probing import Product
-from jaxprox.losses.base import Formulation, Loss
-from jaxprox.losses.design import OnDesign
+from jaxprox._input.arrays import as_data, as_real, pad_to, working_dtype
+from jaxprox._input.rules import finite, nonnegative
+from jaxprox._jax.module import Rule
+from jaxprox._jax.numerics import along_rows
+from jaxprox._jax.types import DType, Product, Shape
+from jaxprox.losses.base import Loss, Parametrization
+from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.operators.convert import as_operator
 from jaxprox.operators.intercept import column_centres, with_intercept
 from jaxprox.operators.sparse import is_sparse
@@ -104,7 +98,7 @@ class LinearModel(Loss):
         """The shape of one row of z."""
         return self.y.shape[1:]
 
-    def per_row(self, name: str, value: Any, dtype: Any, columns: bool = False) -> jax.Array:
+    def per_row(self, name: str, value: Any, dtype: DType, columns: bool = False) -> jax.Array:
         """Data with one entry for each row, or with `columns` perhaps several."""
         array = as_data(name, value, dtype)
         n, rows = self.X.shape[0], self.X.output_shape
@@ -163,6 +157,18 @@ class LinearModel(Loss):
         """The same model with its rows' weights multiplied by `factors`."""
         return self.replace(sample_weight=self.weights * factors.astype(self.y.dtype))
 
+    def padded(self, n: int, p: int) -> Self:
+        """The same model on a larger dense X: the new rows weigh nothing, and the columns are 0."""
+        weights = (
+            np.ones(len(self.y), self.y.dtype) if self.sample_weight is None else self.sample_weight
+        )
+        return self.replace(
+            X=self.X.replace(matrix=pad_to(self.X.to_matrix(self.y.dtype), (n, p))),
+            y=pad_to(self.y, (n,), "edge"),
+            sample_weight=pad_to(weights, (n,)),
+            offset=None if self.offset is None else pad_to(self.offset, (n,)),
+        )
+
     def total(self, predictions: jax.Array, rows: Any = slice(None)) -> jax.Array:
         """The loss, or the share of it from some rows, given X·coef + intercept for them."""
         z, y = self.with_offset(predictions, rows), self.y[rows]
@@ -201,12 +207,12 @@ class LinearModel(Loss):
         """The chosen one among free intercepts that give the same loss."""
         return intercept
 
-    def formulate(self, free: tuple[bool, ...]) -> Formulation:
+    def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
         if not self.intercept:
-            return Formulation(OnDesign(self))
+            return Parametrization(LinearPredictor(self))
         centre = jnp.zeros(self.X.shape[1], self.y.dtype)
         if not free[-1]:
-            return Formulation(OnDesign(self.replace(X=with_intercept(self.X, centre))))
+            return Parametrization(LinearPredictor(self.replace(X=with_intercept(self.X, centre))))
         # Any centre gives the same solution, so it needs no derivative.
         centre = column_centres(*lax.stop_gradient((self.X, self.weights)))
 
@@ -219,4 +225,4 @@ class LinearModel(Loss):
             return rows.at[-1].set(self.canonical(rows[-1] - centre @ rows[:-1])).ravel()
 
         centred = self.replace(X=with_intercept(self.X, centre))
-        return Formulation(OnDesign(centred), encode, decode)
+        return Parametrization(LinearPredictor(centred), encode, decode)

@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._arrays import as_data, diagonal_of, finite, in_single
-from jaxprox._linear_system import cholesky, root_of_inverse
-from jaxprox._module import Rule
-from jaxprox._probing import Product
-from jaxprox.losses.base import Formulation, Loss
-from jaxprox.losses.design import GRAM_LIMIT
-from jaxprox.losses.smooth import Coordinates, Point, Scales, Smooth
+from jaxprox._input.arrays import as_data
+from jaxprox._input.rules import finite
+from jaxprox._jax.module import Rule
+from jaxprox._jax.numerics import diagonal_of, last
+from jaxprox._jax.types import Product, Scalar
+from jaxprox._linalg.direct import cholesky, root_of_inverse
+from jaxprox.losses.base import Loss, Parametrization
+from jaxprox.losses.smooth import Coordinates, Coordinatewise, Point, Restrictable, Smooth
+from jaxprox.operators.base import Reuse
+from jaxprox.operators.tiles import GRAM_LIMIT
 
 # Gathering rows of W for one entry costs what about this many entries of a dense product do.
 _GATHER_COST = 100
@@ -51,8 +54,8 @@ class LogDet(Loss):
         x = self.conform("x", x)
         return _likelihood(self.S, _symmetric(x))[0]
 
-    def formulate(self, free: tuple[bool, ...]) -> Formulation:
-        return Formulation(_OnMatrix(_symmetric(self.S)))
+    def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
+        return Parametrization(_OnMatrix(_symmetric(self.S)))
 
 
 def _symmetric(matrix: jax.Array) -> jax.Array:
@@ -89,7 +92,7 @@ class _OnMatrix(Smooth):
     def value(self, x: jax.Array) -> jax.Array:
         return self.evaluate(x).value
 
-    def evaluate(self, x: jax.Array, cache: Any = None) -> Point:
+    def evaluate(self, x: jax.Array) -> Point:
         value, W = _likelihood(self.S, _symmetric(x.reshape(self.S.shape)))
         pull = self._pull(x)
         return Point(x, value + pull @ x / 2, (self.S - W).ravel() + pull, W)
@@ -110,17 +113,16 @@ class PackedLogDet(LogDet):
         p = len(self.S)
         return tuple(jax.ShapeDtypeStruct((n,), self.S.dtype) for n in (p * (p - 1) // 2, p))
 
-    def formulate(self, free: tuple[bool, ...]) -> Formulation:
-        return Formulation(OnEntries.all_of(_symmetric(self.S)))
+    def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
+        return Parametrization(OnEntries.all_of(_symmetric(self.S)))
 
 
-class OnEntries(Smooth):
+class OnEntries(Restrictable, Coordinatewise):
     """The loss on the diagonal and some entries above it, the others being zero. Caches Θ⁻¹."""
-
-    restrictable = True
 
     def __init__(self, S: jax.Array, rows: jax.Array, columns: jax.Array) -> None:
         self.S, self.rows, self.columns = S, rows, columns
+        self.counted = jnp.full(rows.size, 2, S.dtype)  # Each stands twice in Θ, or is left out.
 
     @classmethod
     def all_of(cls, S: jax.Array) -> "OnEntries":
@@ -138,38 +140,34 @@ class OnEntries(Smooth):
 
     def _pull_back(self, matrix: jax.Array) -> jax.Array:
         upper, diagonal = self.pack(matrix)
-        return jnp.concatenate([2 * upper, diagonal])
+        return jnp.concatenate([self.counted * upper, diagonal])
 
     def value(self, x: jax.Array) -> jax.Array:
         return self.evaluate(x).value
 
-    def evaluate(self, x: jax.Array, cache: Any = None) -> Point:
-        value, W = _likelihood(self.S, self.unpack(x)) if cache is None else cache
-        return Point(x, value, self._pull_back(self.S - W), (value, W))
+    def evaluate(self, x: jax.Array) -> Point:
+        value, W = _likelihood(self.S, self.unpack(x))
+        return Point(x, value, self._pull_back(self.S - W), W)
 
     def hessian(self, point: Point) -> Product:
-        return functools.partial(self._product, point.cache[1])
+        return functools.partial(self._product, point.cache)
 
     def _in_single(self, point: Point) -> tuple[jax.Array, jax.Array]:
         """W with a unit diagonal, in float32, and the unit of each entry of x that makes it so."""
-        W = point.cache[1]
+        W = point.cache
         deviation = 1 / jnp.sqrt(diagonal_of(W))
         scale = jnp.outer(deviation, deviation)
         return (W * scale).astype(jnp.float32), jnp.concatenate(self.pack(scale))
-
-    def rough_hessian(self, point: Point) -> Product | None:
-        W, unit = self._in_single(point)
-        return functools.partial(in_single, functools.partial(self._product, W), unit)
 
     def coordinates(self, point: Point) -> Coordinates:
         """As in QUIC: U = D·W is kept, and an entry of W·D·W is a row of W times a column of U."""
         W, unit = self._in_single(point)
         rows, columns = (index.astype(jnp.uint32) for index in self._entries())
-        copies = jnp.where(rows == columns, 1, 2).astype(unit.dtype)
+        copies = self._copies()
         outward, inward = copies / unit, copies / unit / 2
 
-        def read(k: jax.Array, U: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return outward[k] * (W[columns[k]] @ U[:, rows[k]]).astype(unit.dtype), U
+        def read(k: jax.Array, U: jax.Array) -> jax.Array:
+            return outward[k] * (W[columns[k]] @ U[:, rows[k]]).astype(unit.dtype)
 
         def add(k: jax.Array, change: jax.Array, U: jax.Array) -> jax.Array:
             size = (inward[k] * change).astype(W.dtype)
@@ -177,7 +175,7 @@ class OnEntries(Smooth):
                 U = lax.dynamic_update_index_in_dim(U, U[a] + size * W[b], a, 0)
             return U
 
-        def read_all(_: jax.Array, U: jax.Array) -> jax.Array:
+        def read_all(U: jax.Array) -> jax.Array:
             return outward * (W @ U)[columns, rows].astype(unit.dtype)
 
         return Coordinates(self.diagonal(point), jnp.zeros_like(W), read, add, read_all)
@@ -187,6 +185,9 @@ class OnEntries(Smooth):
         every = jnp.arange(len(self.S), dtype=self.rows.dtype)
         return jnp.append(self.rows, every), jnp.append(self.columns, every)
 
+    def _copies(self) -> jax.Array:
+        return jnp.append(self.counted, jnp.ones_like(self.S[0]))
+
     def _product(self, W: jax.Array, v: jax.Array) -> jax.Array:
         """The free entries of W·D·W."""
         i, j = self.rows, self.columns
@@ -194,31 +195,29 @@ class OnEntries(Smooth):
             return self._pull_back(W @ self.unpack(v) @ W)
         upper, diagonal = v[: i.size, None], v[i.size :, None]
         WD = (diagonal * W).at[i].add(upper * W[j]).at[j].add(upper * W[i]).T
-        return jnp.concatenate([2 * jnp.sum(WD[i] * W[j], axis=1), jnp.sum(WD * W, axis=1)])
+        return jnp.concatenate(
+            [self.counted * jnp.sum(WD[i] * W[j], axis=1), jnp.sum(WD * W, axis=1)]
+        )
 
-    def capacities(self, rows: int) -> tuple[int, ...]:
-        # Room for a graph of mean degree 16.
-        return (len(self.S) // 8 * 64,) if len(self.S) >= 64 else ()
+    def working_set_size(self) -> int:
+        # Room for a graph of mean degree 32.
+        return 16 * len(self.S) if len(self.S) >= 128 else 0
 
     def forms_matrix(self, size: int) -> bool:
         return size <= GRAM_LIMIT
 
     def matrix(self, point: Point) -> jax.Array:
-        W, (i, j) = point.cache[1], self._entries()
-        copies = jnp.where(i == j, 1, 2).astype(W.dtype)
+        W, (i, j) = point.cache, self._entries()
+        copies = self._copies()
         pairs = W[i][:, i] * W[j][:, j] + W[i][:, j] * W[j][:, i]
         return copies[:, None] * pairs * copies[None, :] / 2
 
     def diagonal(self, point: Point) -> jax.Array:
-        upper, diagonal = self.pack(point.cache[1])
+        upper, diagonal = self.pack(point.cache)
         return jnp.append(
-            2 * (diagonal[self.rows] * diagonal[self.columns] + upper**2), diagonal**2
+            self.counted * (diagonal[self.rows] * diagonal[self.columns] + upper**2), diagonal**2
         )
 
-    def scales(self, point: Point) -> Scales:
-        # Along Θ itself the curvature is tr(WΘWΘ), which is the size of Θ.
-        diagonal = self.diagonal(point)
-        return self.scales_from(point.x, diagonal, jnp.zeros_like(diagonal), len(self.S))
-
-    def restrict(self, rows: jax.Array) -> Smooth:
-        return OnEntries(self.S, self.rows[rows], self.columns[rows])
+    def restrict(self, rows: jax.Array, count: Scalar, previous: Reuse | None = None) -> Smooth:
+        counted = jnp.where(last(count, rows.size), self.counted[rows], 0)
+        return self.replace(rows=self.rows[rows], columns=self.columns[rows], counted=counted)

@@ -5,14 +5,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import as_data, as_real, finite, working_dtype
-from jaxprox._module import Rule
-from jaxprox._probing import Product
-from jaxprox.losses.base import Formulation, Loss
-from jaxprox.losses.design import GRAM_LIMIT
-from jaxprox.losses.smooth import Point, Smooth
+from jaxprox._input.arrays import as_data, as_real, working_dtype
+from jaxprox._input.rules import finite
+from jaxprox._jax.module import Rule
+from jaxprox._jax.numerics import diagonal_of, last
+from jaxprox._jax.types import Product, Scalar
+from jaxprox.losses.base import Loss, Parametrization
+from jaxprox.losses.smooth import Coordinates, Coordinatewise, Point, Restrictable, Smooth
+from jaxprox.operators.base import Reuse
 from jaxprox.operators.convert import as_operator
 from jaxprox.operators.dense import Dense
+from jaxprox.operators.tiles import GRAM_LIMIT
 
 
 class Quadratic(Loss):
@@ -43,10 +46,10 @@ class Quadratic(Loss):
         with jax.default_matmul_precision("highest"):
             return _OnOperator(self).value(self.conform("x", x))
 
-    def formulate(self, free: tuple[bool, ...]) -> Formulation:
+    def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
         if isinstance(self.Q, Dense):
-            return Formulation(_OnMatrix((self.Q.matrix + self.Q.matrix.T) / 2, self.c))
-        return Formulation(_OnOperator(self))
+            return Parametrization(_OnMatrix((self.Q.matrix + self.Q.matrix.T) / 2, self.c))
+        return Parametrization(_OnOperator(self))
 
 
 class _OnOperator(Smooth):
@@ -59,8 +62,8 @@ class _OnOperator(Smooth):
         return x @ (self.loss.Q.matvec(x) / 2 + self.loss.c)
 
 
-class _OnMatrix(Smooth):
-    quadratic = stores_matrix = restrictable = True
+class _OnMatrix(Restrictable, Coordinatewise):
+    quadratic = True
 
     def __init__(self, Q: jax.Array, c: jax.Array) -> None:
         self.Q, self.c = Q, c
@@ -68,7 +71,7 @@ class _OnMatrix(Smooth):
     def value(self, x: jax.Array) -> jax.Array:
         return self.evaluate(x).value
 
-    def evaluate(self, x: jax.Array, cache: Any = None) -> Point:
+    def evaluate(self, x: jax.Array) -> Point:
         image = self.Q @ x
         return Point(x, x @ (image / 2 + self.c), image + self.c)
 
@@ -82,7 +85,15 @@ class _OnMatrix(Smooth):
         return self.Q
 
     def diagonal(self, point: Point) -> jax.Array:
-        return jnp.diag(self.Q)
+        return diagonal_of(self.Q)
 
-    def restrict(self, rows: jax.Array) -> Smooth:
-        return _OnMatrix(self.Q[rows[:, None], rows[None, :]], self.c[rows])
+    def coordinates(self, point: Point) -> Coordinates:
+        return Coordinates.of_matrix(self.Q)
+
+    def working_set_size(self) -> int:
+        return GRAM_LIMIT if self.c.size > GRAM_LIMIT else 0
+
+    def restrict(self, rows: jax.Array, count: Scalar, previous: Reuse | None = None) -> Smooth:
+        used = last(count, rows.size)
+        Q = jnp.where(used[:, None] & used[None, :], self.Q[rows[:, None], rows[None, :]], 0)
+        return _OnMatrix(Q, jnp.where(used, self.c[rows], 0))

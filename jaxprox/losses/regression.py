@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import above, as_data, as_scalar, nonnegative
-from jaxprox._module import Rule
-from jaxprox._tracing import Traced
+from jaxprox._input.arrays import as_data, as_scalar
+from jaxprox._input.rules import above, nonnegative
+from jaxprox._jax.module import Rule
+from jaxprox._jax.tracing import Traced
 from jaxprox.losses.linear import LinearModel
 
 

@@ -2,14 +2,22 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import Shape, as_data, as_real, quotient
-from jaxprox._module import Module
-from jaxprox._probing import level, matrix_of, mean_square
+from jaxprox._input.arrays import as_data, as_real
+from jaxprox._jax.module import Module
+from jaxprox._jax.types import DType, Scalar, Shape
+from jaxprox._linalg.probing import level, matrix_of, mean_square
+
+
+class Reuse(NamedTuple):
+    """An earlier result, which is still right for the last `count` columns."""
+
+    result: Any
+    count: Scalar
 
 
 class Operator(Module):
@@ -25,10 +33,6 @@ class Operator(Module):
     output_shape: Shape
     orthogonal: bool = False
     """Whether AᵀA = AAᵀ = I."""
-    stored: ClassVar[bool] = False
-    """Whether entries are at hand, so that `columns` and `rows` work."""
-    most_columns: ClassVar[int] = 1024
-    """The largest working set worth gathering."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -81,34 +85,7 @@ class Operator(Module):
 
         return by_column(estimate, weights)
 
-    def column_sums(self, a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """`column_squares(a)`, and Σᵢ bᵢ·|Aᵢⱼ| for each column j or an estimate of it."""
-        squares = self.column_squares(a)
-        return squares, jnp.sqrt(squares) * quotient(jnp.sum(b), jnp.sqrt(jnp.sum(a)))
-
-    def columns(self, index: jax.Array) -> "Operator":
-        """A[:, index], for distinct indices."""
-        raise NotImplementedError
-
-    def column(self, j: jax.Array, dtype: Any) -> jax.Array:
-        """A[:, j] as a dense vector."""
-        return self.matvec(jnp.zeros(self.shape[1], dtype).at[j].set(1))
-
-    def rows(self, index: jax.Array) -> "Operator":
-        """A[index, :]."""
-        raise NotImplementedError
-
-    def row_squares(self, weights: jax.Array) -> jax.Array:
-        """Σⱼ Aᵢⱼ²·weightsⱼ for each row i."""
-        raise NotImplementedError
-
-    def gram(
-        self, weights: jax.Array, single: jax.Array | None = None, signed: bool = True
-    ) -> jax.Array:
-        """Aᵀ·diag(weights)·A, which only a dense matrix can form cheaply."""
-        raise NotImplementedError
-
-    def to_matrix(self, dtype: Any) -> jax.Array:
+    def to_matrix(self, dtype: DType) -> jax.Array:
         """A as a dense matrix."""
         return matrix_of(self.matvec, self.shape[1], dtype).T
 
@@ -116,13 +93,47 @@ class Operator(Module):
         self, product: Callable[..., jax.Array], name: str, x: Any, source: Shape, target: Shape
     ) -> jax.Array:
         x = as_real(name, x)
-        floating = jnp.issubdtype(x.dtype, jnp.floating) and not self.stored
+        floating = jnp.issubdtype(x.dtype, jnp.floating) and not isinstance(self, Stored)
         x = as_data(name, x, None if floating else self.dtype)
         trailing = x.shape[len(source) :]
         if x.shape[: len(source)] != source or len(trailing) > 1:
             raise ValueError(f"{name} has shape {x.shape}, but the operator takes {source}.")
         with jax.default_matmul_precision("highest"):
             return product(x.reshape(-1, *trailing)).reshape(*target, *trailing)
+
+
+class Stored(Operator):
+    """An operator whose entries are at hand, which gives working sets and samples of rows."""
+
+    def working_set_size(self) -> int:
+        """The most columns worth gathering, or 0 if products with all of them are as good."""
+        raise NotImplementedError
+
+    def columns(self, index: jax.Array, count: Scalar, previous: Reuse | None = None) -> Operator:
+        """A[:, index] for distinct indices, with zeros in all but the last `count` columns."""
+        raise NotImplementedError
+
+    def column(self, j: jax.Array) -> jax.Array:
+        """A[:, j] as a dense vector."""
+        raise NotImplementedError
+
+    def rows(self, index: jax.Array) -> "Stored":
+        """A[index, :]."""
+        raise NotImplementedError
+
+    def row_squares(self, weights: jax.Array) -> jax.Array:
+        """Σⱼ Aᵢⱼ²·weightsⱼ for each row i."""
+        raise NotImplementedError
+
+
+class HasGram(Operator):
+    """An operator that forms its Gram matrix at the speed of a matrix product."""
+
+    def gram(
+        self, weights: jax.Array, dtype: DType | None = None, previous: Reuse | None = None
+    ) -> jax.Array:
+        """Aᵀ·diag(weights)·A, with the products taken in `dtype`."""
+        raise NotImplementedError
 
 
 def by_column(function: Callable[[jax.Array], jax.Array], v: jax.Array) -> jax.Array:

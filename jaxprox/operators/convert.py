@@ -4,13 +4,14 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxprox._arrays import as_real
+from jaxprox._input.arrays import as_real
+from jaxprox._jax.types import DType
 from jaxprox.operators.base import Operator
 from jaxprox.operators.dense import Dense
 from jaxprox.operators.sparse import Sparse, is_sparse
 
 
-def as_operator(name: str, matrix: Any, fallback_dtype: Any = None) -> Operator:
+def as_operator(name: str, matrix: Any, fallback_dtype: DType = None) -> Operator:
     """An operator for the matrix. Integers and booleans become `fallback_dtype`."""
     if isinstance(matrix, Operator):
         return matrix

@@ -7,10 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._arrays import as_data, finite, known_as
-from jaxprox._control import is_sharded, precise
-from jaxprox._module import enforce
-from jaxprox.operators.base import Operator
+from jaxprox._input.arrays import as_data
+from jaxprox._input.rules import finite
+from jaxprox._jax.control import precise
+from jaxprox._jax.module import enforce
+from jaxprox._jax.numerics import straight_through
+from jaxprox._jax.sharding import is_sharded
+from jaxprox._jax.types import DType, Scalar
+from jaxprox.operators.base import HasGram, Operator, Reuse, Stored
+from jaxprox.operators.tiles import GRAM_LIMIT, TILE, Tiles
 
 # Entries in a matrix that a CPU's cache can't hold, and in one that its first levels do.
 _UNCACHED, _TINY = 2**21, 2**16
@@ -20,18 +25,18 @@ _NARROW = 2048
 _SLABS = 16
 # A matrix product needs a few thousand rows to reach its speed.
 _BLOCK = 2048
+# The Gram matrix of this many columns costs less than gathering some of them a few times.
+_NARROW_ENOUGH = 512 + 1
 
 
-class Dense(Operator):
+class Dense(Stored, HasGram):
     """A dense matrix. Losses wrap NumPy, JAX and pandas arrays in it by themselves.
 
     >>> operators.Dense([[1.0, 2.0], [0.0, 1.0]]) @ jnp.ones(2)
     Array([3., 1.], dtype=float32)
     """
 
-    stored = True
-
-    def __init__(self, matrix: Any, dtype: Any = None, *, name: str = "matrix") -> None:
+    def __init__(self, matrix: Any, dtype: DType = None, *, name: str = "matrix") -> None:
         self.matrix = as_data(name, matrix, dtype)
         if self.matrix.ndim != 2:
             raise ValueError(
@@ -64,46 +69,49 @@ class Dense(Operator):
         if self.matrix.size < _UNCACHED or self.shape[1] > _NARROW or slopes.ndim > 1:
             return self.rmatvec(slopes)
         fast = _by_slabs_unless_batched(*lax.stop_gradient((self.matrix, slopes)))
-        return known_as(fast, self.rmatvec(slopes))
+        return straight_through(fast, self.rmatvec(slopes))
 
-    def column_sums(self, a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return _by_slabs(self.matrix, a, jnp.square), _by_slabs(self.matrix, b, jnp.abs)
+    def column_squares(self, weights: jax.Array) -> jax.Array:
+        return _by_slabs(self.matrix, weights, jnp.square)
 
     def row_squares(self, weights: jax.Array) -> jax.Array:
         return (self.matrix * self.matrix) @ weights
 
-    def columns(self, index: jax.Array) -> "Dense":
+    def working_set_size(self) -> int:
+        n, p = self.shape
+        # An ℓ1 solution has at most n nonzeros, and violators need room beside them.
+        size = min(-(-(n + max(n // 8, 16)) // TILE) * TILE, GRAM_LIMIT, p)
+        return size if p > _NARROW_ENOUGH or 2 * size <= p else 0
+
+    def columns(self, index: jax.Array, count: Scalar, previous: Reuse | None = None) -> Operator:
+        return Tiles.gathered(self.block, self.shape[0], self.dtype, index, count, previous)
+
+    def block(self, index: jax.Array) -> jax.Array:
+        """A[:, index] as an array."""
         # Twice as fast on a CPU as `matrix[:, index]`, which walks down each column in turn.
         each_row = jnp.broadcast_to(index.astype(jnp.uint32)[None, :], (self.shape[0], index.size))
-        block = jnp.take_along_axis(self.matrix, each_row, axis=1, mode="promise_in_bounds")
-        return self.replace(matrix=block)
+        return jnp.take_along_axis(self.matrix, each_row, axis=1, mode="promise_in_bounds")
 
-    def column(self, j: jax.Array, dtype: Any) -> jax.Array:
+    def column(self, j: jax.Array) -> jax.Array:
         return self.matrix[:, j]
 
     def rows(self, index: jax.Array) -> "Dense":
         return self.replace(matrix=self.matrix[index])
 
-    def to_matrix(self, dtype: Any) -> jax.Array:
+    def to_matrix(self, dtype: DType) -> jax.Array:
         return self.matrix
 
     def gram(
-        self, weights: jax.Array, single: jax.Array | None = None, signed: bool = True
+        self, weights: jax.Array, dtype: DType | None = None, previous: Reuse | None = None
     ) -> jax.Array:
-        """Aᵀ·diag(weights)·A. Given a scale for each column that keeps it in range, in float32.
-
-        That is cheaper if the weights are known not to be `signed`.
-        """
-
         def product(rows: jax.Array, w: jax.Array) -> jax.Array:
-            left = rows * w[:, None]
-            if single is not None:
-                rows = (rows * single[None, :] * jnp.sqrt(jnp.abs(w))[:, None]).astype(jnp.float32)
-                left = rows * jnp.sign(w).astype(jnp.float32)[:, None] if signed else rows
-            return lax.dot_general(left, rows, (((0,), (0,)), ((), ()))).astype(w.dtype)
+            left, right = (
+                (rows * w[:, None]).astype(dtype or w.dtype),
+                rows.astype(dtype or w.dtype),
+            )
+            return lax.dot_general(left, right, (((0,), (0,)), ((), ()))).astype(w.dtype)
 
-        gram = self._sum_over_rows(product, weights)
-        return gram if single is None else gram / single[:, None] / single[None, :]
+        return self._sum_over_rows(product, weights)
 
     def _sum_over_rows(self, term: Callable[..., jax.Array], weights: jax.Array) -> jax.Array:
         """`term(matrix, weights)`, a sum over rows that is linear in the weights.

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprox._arrays import Shape, as_count
-from jaxprox._module import Rule, enforce
-from jaxprox._tracing import Traced
+from jaxprox._input.arrays import as_count
+from jaxprox._jax.module import Rule, enforce
+from jaxprox._jax.tracing import Traced
+from jaxprox._jax.types import DType, Shape
 from jaxprox.operators.base import Operator
 
 
@@ -37,7 +38,7 @@ class Function(Operator):
         function: Callable[[jax.Array], jax.Array],
         input_shape: int | Shape,
         *,
-        dtype: Any = float,
+        dtype: DType = float,
         orthogonal: bool = False,
     ) -> None:
         self.input_shape = as_shape("input_shape", input_shape)

@@ -5,10 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import along_rows
-from jaxprox._control import is_sharded
-from jaxprox.operators.base import Operator
+from jaxprox._jax.numerics import along_rows, eps, last
+from jaxprox._jax.sharding import is_sharded
+from jaxprox._jax.types import Scalar
+from jaxprox.operators.base import Operator, Reuse, Stored
 from jaxprox.operators.dense import Dense
+from jaxprox.operators.tiles import Tiles
 
 # Up to this many dense columns are centred in a copy, which is exact. Wider designs are reached
 # through working sets, whose blocks are centred as they are gathered.
@@ -20,7 +22,9 @@ def with_intercept(features: Operator, centre: jax.Array) -> Operator:
     if isinstance(features, Dense) and features.shape[1] <= _COPY_LIMIT:
         ones = jnp.ones_like(features.matrix[:, :1])
         return features.replace(matrix=jnp.hstack([features.matrix - centre[None, :], ones]))
-    return _WithIntercept(features, centre)
+    return (_StoredWithIntercept if isinstance(features, Stored) else _WithIntercept)(
+        features, centre
+    )
 
 
 def column_centres(features: Operator, weights: jax.Array) -> jax.Array:
@@ -37,21 +41,13 @@ def column_centres(features: Operator, weights: jax.Array) -> jax.Array:
 
 
 class _WithIntercept(Operator):
-    """[X − centre, 1], never formed. An index of columns ends with the intercept's."""
+    """[X − centre, 1], never formed."""
 
     def __init__(self, features: Operator, centre: jax.Array) -> None:
         self.features = features
         self.centre = centre
         self.input_shape = (features.shape[1] + 1,)
         self.output_shape = features.shape[:1]
-
-    @property
-    def stored(self) -> bool:  # type: ignore[override]
-        return self.features.stored
-
-    @property
-    def most_columns(self) -> int:  # type: ignore[override]
-        return self.features.most_columns
 
     @property
     def dtype(self) -> Any:
@@ -70,29 +66,41 @@ class _WithIntercept(Operator):
         total = jnp.sum(r, axis=0, keepdims=True)
         return jnp.concatenate([product - along_rows(self.centre, r) * total, total])
 
-    def column_sums(self, a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
-        total, centre = jnp.sum(a, axis=0, keepdims=True), along_rows(self.centre, a)
-        raw, magnitudes = self.features.column_sums(a, b)
-        squares = raw - centre * (2 * self.features.rmatvec(a) - centre * total)
+    def column_squares(self, weights: jax.Array) -> jax.Array:
+        total, centre = jnp.sum(weights, axis=0, keepdims=True), along_rows(self.centre, weights)
+        raw = self.features.column_squares(weights)
+        squares = raw - centre * (2 * self.features.rmatvec(weights) - centre * total)
         # Below this the subtraction has left only rounding.
-        squares = jnp.maximum(squares, jnp.sqrt(jnp.finfo(raw.dtype).eps) * raw)
-        return (
-            jnp.concatenate([squares, total]),
-            jnp.concatenate([magnitudes, jnp.sum(b, axis=0, keepdims=True)]),
-        )
+        return jnp.concatenate([jnp.maximum(squares, eps(raw) ** 0.5 * raw), total])
+
+
+class _StoredWithIntercept(_WithIntercept, Stored):
+    """An index of its columns must end with the intercept's."""
+
+    features: Stored
+
+    def working_set_size(self) -> int:
+        return self.features.working_set_size()
+
+    def columns(self, index: jax.Array, count: Scalar, previous: Reuse | None = None) -> Operator:
+        if isinstance(self.features, Dense):
+            return Tiles.gathered(self._block, self.shape[0], self.dtype, index, count, previous)
+        centre = jnp.where(last(count - 1, index.size - 1), self.centre[index[:-1]], 0)
+        return with_intercept(self.features.columns(index[:-1], count - 1), centre)
+
+    def _block(self, index: jax.Array) -> jax.Array:
+        feature = jnp.minimum(index, self.centre.size - 1)
+        centred = self.features.block(feature) - self.centre[feature][None, :]  # type: ignore[attr-defined]
+        return jnp.where((index == feature)[None, :], centred, 1)
+
+    def column(self, j: jax.Array) -> jax.Array:
+        feature = jnp.minimum(j, self.centre.size - 1)
+        return jnp.where(j == feature, self.features.column(feature) - self.centre[feature], 1)
+
+    def rows(self, index: jax.Array) -> Stored:
+        return with_intercept(self.features.rows(index), self.centre)  # type: ignore[return-value]
 
     def row_squares(self, weights: jax.Array) -> jax.Array:
-        w, pull = weights[:-1], self.centre * weights[:-1]
-        squares = self.features.row_squares(w) - 2 * self.features.matvec(pull)
-        return jnp.maximum(squares + self.centre @ pull, 0) + weights[-1]
-
-    def columns(self, index: jax.Array) -> Operator:
-        return with_intercept(self.features.columns(index[:-1]), self.centre[index[:-1]])
-
-    def column(self, j: jax.Array, dtype: Any) -> jax.Array:
-        feature = jnp.minimum(j, self.centre.size - 1)
-        centred = self.features.column(feature, dtype) - self.centre[feature]
-        return jnp.where(j == feature, centred, 1)
-
-    def rows(self, index: jax.Array) -> Operator:
-        return with_intercept(self.features.rows(index), self.centre)
+        w, shifted = weights[:-1], self.centre * weights[:-1]
+        squares = self.features.row_squares(w) - 2 * self.features.matvec(shifted)
+        return jnp.maximum(squares + self.centre @ shifted, 0) + weights[-1]

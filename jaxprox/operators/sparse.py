@@ -9,10 +9,14 @@ import scipy.sparse
 from jax import lax
 from jax.experimental import sparse as jsparse
 
-from jaxprox._arrays import as_real, finite, on_device, working_dtype
-from jaxprox._module import Module, enforce, is_traced
-from jaxprox.operators.base import Operator, by_column
+from jaxprox._input.arrays import as_real, on_device, working_dtype
+from jaxprox._input.rules import finite
+from jaxprox._jax.module import Module, enforce, is_traced
+from jaxprox._jax.numerics import last
+from jaxprox._jax.types import DType, Scalar
+from jaxprox.operators.base import Operator, Reuse, Stored, by_column
 from jaxprox.operators.dense import Dense
+from jaxprox.operators.tiles import TILE
 
 # A stored entry costs a product about ten times what a dense one does, and only a dense block
 # has a cheap Gram matrix: from this share of nonzeros, or below this size, dense is faster.
@@ -20,6 +24,8 @@ _FULL_ENOUGH = 1 / 16
 _SMALL_ENOUGH = 2**16
 # Entries in one stretch of a product, which then stays in the cache.
 _STRETCH = 2**14
+# Wider working sets than this save too little of a product with all columns.
+_MAX_COLUMNS = 4096
 _TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -38,7 +44,7 @@ class _Lines(Module):
     alias: jax.Array | None
 
     def __init__(
-        self, line: Any, position: Any, values: Any, count: int, length: int, dtype: Any
+        self, line: Any, position: Any, values: Any, count: int, length: int, dtype: DType
     ) -> None:
         """From entries sorted by line."""
         traced = is_traced(line, position, values)
@@ -146,17 +152,14 @@ class _Lines(Module):
         return self._repeated(zeros.at[self.index, self.owner[:, None]].add(self.values))
 
 
-class Sparse(Operator):
+class Sparse(Stored):
     """A SciPy sparse matrix or array, or a JAX `BCOO` or `BCSR`. Losses wrap these by themselves.
 
     Duplicate entries are added. The entries are kept by column and by row, in memory
     proportional to their number.
     """
 
-    stored = True
-    most_columns = 4096
-
-    def __init__(self, matrix: Any, dtype: Any = None, *, name: str = "matrix") -> None:
+    def __init__(self, matrix: Any, dtype: DType = None, *, name: str = "matrix") -> None:
         if len(matrix.shape) != 2 or 0 in matrix.shape:
             raise ValueError(f"{name} must be a non-empty matrix, but has shape {matrix.shape}.")
         n, p = map(int, matrix.shape)
@@ -185,32 +188,37 @@ class Sparse(Operator):
             return by_column(self.by_row.combine, r)
         return by_column(self._any_lines.dots, r)
 
-    def column_sums(self, a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self._entrywise(jnp.square).rmatvec(a), self._entrywise(jnp.abs).rmatvec(b)
+    def column_squares(self, weights: jax.Array) -> jax.Array:
+        return self._squared().rmatvec(weights)
 
     def row_squares(self, weights: jax.Array) -> jax.Array:
-        return self._entrywise(jnp.square).matvec(weights)
+        return self._squared().matvec(weights)
 
-    def columns(self, index: jax.Array) -> Operator:
+    def working_set_size(self) -> int:
+        n, p = self.shape
+        return min(n + TILE, max(p // 4, TILE), _MAX_COLUMNS) if p > 2 * TILE else 0
+
+    def columns(self, index: jax.Array, count: Scalar, previous: Reuse | None = None) -> Operator:
         assert self.by_column is not None
-        lines = self.by_column.take(index)
+        # The column past the last is empty.
+        lines = self.by_column.take(jnp.where(last(count, index.size), index, self.shape[1]))
         return self.replace(by_column=lines, by_row=None, input_shape=index.shape).cheapest()
 
-    def column(self, j: jax.Array, dtype: Any) -> jax.Array:
+    def column(self, j: jax.Array) -> jax.Array:
         if self.by_column is None:
-            return super().column(j, dtype)
+            return self.matvec(jax.nn.one_hot(j, self.shape[1], dtype=self.dtype))
         return self.by_column.take(j[None]).to_matrix()[:, 0]
 
-    def rows(self, index: jax.Array) -> Operator:
+    def rows(self, index: jax.Array) -> Stored:
         assert self.by_row is not None
         lines = self.by_row.sample(index)
         return self.replace(by_column=None, by_row=lines, output_shape=index.shape)
 
-    def to_matrix(self, dtype: Any) -> jax.Array:
+    def to_matrix(self, dtype: DType) -> jax.Array:
         matrix = self._any_lines.to_matrix()
         return matrix if self.by_column else matrix.T
 
-    def cheapest(self) -> Operator:
+    def cheapest(self) -> Stored:
         """The same matrix, dense if it is so small or so full that this is faster."""
         entries = self.shape[0] * self.shape[1]
         if entries > max(_SMALL_ENOUGH, self._any_lines.values.size / _FULL_ENOUGH):
@@ -218,11 +226,11 @@ class Sparse(Operator):
         with jax.ensure_compile_time_eval():
             return Dense(self.to_matrix(self.dtype))
 
-    def _entrywise(self, function: Any) -> "Sparse":
-        def apply(lines: _Lines | None) -> _Lines | None:
-            return lines and lines.replace(values=function(lines.values))
+    def _squared(self) -> "Sparse":
+        def square(lines: _Lines | None) -> _Lines | None:
+            return lines and lines.replace(values=lines.values**2)
 
-        return self.replace(by_column=apply(self.by_column), by_row=apply(self.by_row))
+        return self.replace(by_column=square(self.by_column), by_row=square(self.by_row))
 
 
 def is_sparse(matrix: Any) -> bool:

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import jax.scipy.fft
 from jax import lax
 
-from jaxprox._arrays import Shape, as_count, as_data, as_real, finite, on_device
-from jaxprox._module import Rule
+from jaxprox._input.arrays import as_count, as_data, as_real, on_device
+from jaxprox._input.rules import finite
+from jaxprox._jax.module import Rule
+from jaxprox._jax.types import DType, Shape
 from jaxprox.operators.base import Operator, by_column
 from jaxprox.operators.function import as_shape
 
@@ -74,7 +76,7 @@ class Convolution(Operator):
         energy = jnp.sum(self.kernel**2).astype(weights.dtype)
         return _spread_evenly(weights, energy, self.shape[1])
 
-    def _spectrum(self, dtype: Any) -> jax.Array:
+    def _spectrum(self, dtype: DType) -> jax.Array:
         sizes = self.kernel.shape
         padding = [(0, n - k) for k, n in zip(sizes, self.input_shape, strict=True)]
         padded = jnp.pad(self.kernel.astype(dtype), padding)

@@ -1,13 +1,15 @@
 """What a penalty can do."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxprox._arrays import Shape, as_real, cast, on_device, working_dtype
-from jaxprox._layout import structure_of
-from jaxprox._module import Module
+from jaxprox._input.arrays import as_real, cast, on_device, working_dtype
+from jaxprox._jax.layout import structure_of
+from jaxprox._jax.module import Module
+from jaxprox._jax.types import ArrayLike, DType, Shape
 
 
 class Penalty(Module):
@@ -64,7 +66,7 @@ class Penalty(Module):
         """The prox of one array. `step` is shaped like x if `takes_diagonal_steps`."""
         raise NotImplementedError
 
-    def bind(self, shape: Shape, dtype: Any) -> "Penalty":
+    def bind(self, shape: Shape, dtype: DType) -> "Penalty":
         """This penalty for arrays of one shape and dtype, or an error if it doesn't fit them."""
         return cast(self, dtype)
 
@@ -80,10 +82,6 @@ class Penalty(Module):
         """h as a convex penalty plus a smooth separable remainder, which solvers add to g."""
         return self, None
 
-    def bounds(self) -> tuple[Any, Any] | None:
-        """The lower and upper bounds, if h is the indicator of a box."""
-        return None
-
 
 class Separable(Penalty):
     """A penalty that acts on each coordinate alone, with scalar or per-coordinate parameters.
@@ -97,13 +95,34 @@ class Separable(Penalty):
     takes_diagonal_steps = True
     restrictable = True
 
-    def bind(self, shape: Shape, dtype: Any) -> Self:
+    def bind(self, shape: Shape, dtype: DType) -> Self:
         for path, parameter in jax.tree.leaves_with_path(self):
             check_shape(jax.tree_util.keystr(path).lstrip("."), parameter, shape)
         return cast(self, dtype)
 
     def restrict(self, rows: jax.Array, shape: Shape) -> Self:
         return jax.tree.map(lambda parameter: take_rows(parameter, rows), self)
+
+
+class Pieces(NamedTuple):
+    """h(x) = max(left·x, right·x) + ½·ridge·x² on lower ≤ x ≤ upper, for each coordinate."""
+
+    left: ArrayLike = 0.0
+    right: ArrayLike = 0.0
+    ridge: ArrayLike = 0.0
+    lower: ArrayLike = -np.inf
+    upper: ArrayLike = np.inf
+
+    def prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        shrunk = x - jnp.clip(x, step * self.left, step * self.right)
+        return jnp.clip(shrunk / (1 + step * self.ridge), self.lower, self.upper)
+
+
+class PiecewiseQuadratic(Separable):
+    """A penalty that can name its pieces, so that Newton's subproblem is solved exactly."""
+
+    def pieces(self) -> Pieces:
+        raise NotImplementedError
 
 
 def check_shape(name: str, parameter: Any, shape: Shape) -> None:

@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._arrays import Shape, cast, eps, known_as, largest, quotient
-from jaxprox._control import precise, repeat
-from jaxprox._linear_system import FixedPointSystem, differentiable_solve, solve_iteratively
-from jaxprox._probing import random_signs
+from jaxprox._input.arrays import cast
+from jaxprox._jax.control import precise, repeat
+from jaxprox._jax.numerics import eps, largest, quotient, straight_through
+from jaxprox._jax.types import DType, Shape
+from jaxprox._linalg.fixed_point import FixedPointSystem
+from jaxprox._linalg.krylov import differentiable_solve, solve_iteratively
+from jaxprox._linalg.probing import random_signs
 from jaxprox.operators.base import Operator
 from jaxprox.operators.convert import as_operator
 from jaxprox.penalties.base import Penalty
@@ -49,7 +52,7 @@ class Composed(Penalty):
     def iterative(self) -> bool:  # type: ignore[override]
         return not self.operator.orthogonal
 
-    def bind(self, shape: Shape, dtype: Any) -> Penalty:
+    def bind(self, shape: Shape, dtype: DType) -> Penalty:
         operator, source = cast(self.operator, dtype), self.operator.input_shape
         if shape[: len(source)] != source or len(shape) > len(source) + 1:
             raise ValueError(f"x has shape {shape}, but the operator takes {source}.")
@@ -121,7 +124,7 @@ class DualPenalty(Penalty):
         given = lax.stop_gradient((self, u, step, dual, accuracy))
         dual, image, error = _solve_dual(*given, max_steps)
         x = u - step * self.operator.adjoint(_at_fixed_point(self, u, step, dual))
-        return known_as(self.tidy(lax.stop_gradient(x), image), x), dual, error
+        return straight_through(self.tidy(lax.stop_gradient(x), image), x), dual, error
 
 
 @jax.jit
@@ -186,12 +189,14 @@ def _value_near(penalty: Penalty, image: jax.Array, x: jax.Array) -> jax.Array:
     value = penalty.leaf_value(image)
     feasible = _prox(penalty, lax.stop_gradient(image), jnp.asarray(eps(x) ** 2, x.dtype))
     close = largest(feasible - image) <= eps(x) ** 0.4 * jnp.maximum(largest(image), largest(x))
-    return jnp.where(jnp.isinf(value) & close, penalty.leaf_value(known_as(feasible, image)), value)
+    return jnp.where(
+        jnp.isinf(value) & close, penalty.leaf_value(straight_through(feasible, image)), value
+    )
 
 
 @jax.jit(static_argnums=1)
 @precise
-def _squared_norm(operator: Operator, dtype: Any) -> jax.Array:
+def _squared_norm(operator: Operator, dtype: DType) -> jax.Array:
     """A bound on ‖B‖² by the power method."""
     operator = lax.stop_gradient(operator)
 

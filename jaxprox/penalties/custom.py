@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from jaxprox._arrays import Shape
-from jaxprox._tracing import Traced
+from jaxprox._jax.tracing import Traced
+from jaxprox._jax.types import DType, Shape
 from jaxprox.penalties.base import Penalty
 
 
@@ -41,7 +41,7 @@ class Custom(Penalty):
         self.functions = value, prox
         self.separable = bool(separable)
 
-    def bind(self, shape: Shape, dtype: Any) -> Penalty:
+    def bind(self, shape: Shape, dtype: DType) -> Penalty:
         x = jax.ShapeDtypeStruct(shape, dtype)
         value = Traced(self.functions[0], x)
         step = x if self.separable else jax.ShapeDtypeStruct((), dtype)

@@ -5,8 +5,10 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import Shape, as_parameter, cast, nonnegative
-from jaxprox._module import Rule
+from jaxprox._input.arrays import as_parameter, cast
+from jaxprox._input.rules import nonnegative
+from jaxprox._jax.module import Rule
+from jaxprox._jax.types import DType, Shape
 from jaxprox.penalties.base import Penalty, check_shape, take_rows
 from jaxprox.penalties.partition import Partition
 from jaxprox.penalties.separable import magnitude, soft_threshold
@@ -34,7 +36,7 @@ class _Grouped(Penalty):
         named = {self.lam_name: self.lam, "weights": self.weights, **self._per_coordinate()}
         return [nonnegative(name, value) for name, value in named.items()]
 
-    def bind(self, shape: Shape, dtype: Any) -> Self:
+    def bind(self, shape: Shape, dtype: DType) -> Self:
         groups = self.groups.bind(shape)
         self._check_counts(groups.count)
         for name, value in self._per_coordinate().items():

@@ -5,8 +5,10 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import above, as_parameter, nonnegative, quotient
-from jaxprox._module import Rule
+from jaxprox._input.arrays import as_parameter
+from jaxprox._input.rules import above, nonnegative
+from jaxprox._jax.module import Rule
+from jaxprox._jax.numerics import quotient
 from jaxprox.penalties.base import Penalty, Separable
 from jaxprox.penalties.separable import L1, magnitude
 

@@ -11,10 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._arrays import Shape, as_scalar, eps, known_as, nonnegative, quotient
-from jaxprox._control import precise
-from jaxprox._linear_system import differentiable_solve
-from jaxprox._module import Rule
+from jaxprox._input.arrays import as_scalar
+from jaxprox._input.rules import nonnegative
+from jaxprox._jax.control import precise
+from jaxprox._jax.module import Rule
+from jaxprox._jax.numerics import eps, quotient, straight_through
+from jaxprox._jax.types import DType, Shape
+from jaxprox._linalg.krylov import differentiable_solve
 from jaxprox.penalties.base import Penalty
 
 
@@ -32,7 +35,7 @@ class NuclearNorm(Penalty):
     def rules(self) -> list[Rule]:
         return [nonnegative("lam", self.lam)]
 
-    def bind(self, shape: Shape, dtype: Any) -> Penalty:
+    def bind(self, shape: Shape, dtype: DType) -> Penalty:
         if len(shape) != 2:
             raise ValueError(f"NuclearNorm needs a matrix, but x has shape {shape}.")
         return super().bind(shape, dtype)
@@ -97,7 +100,7 @@ def _spectrum(x: jax.Array, least: Any = 0) -> tuple[jax.Array, jax.Array, jax.A
 def _floored_root(rotated: jax.Array, sigma: jax.Array, floor: Any) -> jax.Array:
     """max(YᵀY, floor²)^½ for a Y whose columns are orthogonal with norms `sigma`."""
     lowest = floor**2 * jnp.eye(sigma.size, dtype=sigma.dtype)
-    excess = known_as(jnp.diag(sigma**2), rotated.T @ rotated) - lowest
+    excess = straight_through(jnp.diag(sigma**2), rotated.T @ rotated) - lowest
     return _root(lowest + (excess + _root(excess @ excess)) / 2)
 
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._arrays import Shape, along_rows, eps, quotient, safe_sqrt
-from jaxprox._control import repeat
-from jaxprox._module import Module, is_traced
+from jaxprox._jax.control import repeat
+from jaxprox._jax.module import Module, is_traced
+from jaxprox._jax.numerics import along_rows, eps, quotient, safe_sqrt
+from jaxprox._jax.types import Shape
 
 
 class Partition(Module):

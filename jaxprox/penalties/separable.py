@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._arrays import as_parameter, between, nonnegative
-from jaxprox._module import Rule
-from jaxprox.penalties.base import Separable, indicator
+from jaxprox._input.arrays import as_parameter
+from jaxprox._input.rules import between, nonnegative
+from jaxprox._jax.module import Rule
+from jaxprox.penalties.base import Pieces, PiecewiseQuadratic, indicator
 
 
 def soft_threshold(x: jax.Array, threshold: Any, positive: bool = False) -> jax.Array:
@@ -23,7 +24,7 @@ def magnitude(x: jax.Array) -> jax.Array:
     return jnp.sign(x) * x
 
 
-class L1(Separable):
+class L1(PiecewiseQuadratic):
     """The lasso penalty Σ lamᵢ|xᵢ|, with the constraint x ≥ 0 if `positive`.
 
     `lam` is a scalar or has one entry for each coordinate; a zero leaves its coordinate free.
@@ -49,8 +50,11 @@ class L1(Separable):
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         return soft_threshold(x, step * self.lam, self.positive)
 
+    def pieces(self) -> Pieces:
+        return Pieces(-self.lam, self.lam, lower=0.0 if self.positive else -np.inf)
 
-class Ridge(Separable):
+
+class Ridge(PiecewiseQuadratic):
     """The ridge penalty ½ Σ lamᵢxᵢ²."""
 
     restrictable = False
@@ -68,8 +72,11 @@ class Ridge(Separable):
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         return x / (1 + step * self.lam)
 
+    def pieces(self) -> Pieces:
+        return Pieces(ridge=self.lam)
 
-class ElasticNet(Separable):
+
+class ElasticNet(PiecewiseQuadratic):
     """lam·(r‖x‖₁ + ½(1 − r)‖x‖²) with r = `l1_ratio`, and the constraint x ≥ 0 if `positive`."""
 
     static = ("positive", "constrains")
@@ -93,8 +100,12 @@ class ElasticNet(Separable):
         sparse = soft_threshold(x, weight * self.l1_ratio, self.positive)
         return sparse / (1 + weight * (1 - self.l1_ratio))
 
+    def pieces(self) -> Pieces:
+        slope, ridge = self.lam * self.l1_ratio, self.lam * (1 - self.l1_ratio)
+        return Pieces(-slope, slope, ridge, lower=0.0 if self.positive else -np.inf)
 
-class Box(Separable):
+
+class Box(PiecewiseQuadratic):
     """The constraint lower ≤ x ≤ upper. A bound may be infinite, or given for each coordinate.
 
     >>> penalties.Box(0.0, 1.0).prox(jnp.array([3.0, -2.0, 0.5]))
@@ -127,8 +138,8 @@ class Box(Separable):
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         return jnp.where(x <= self.lower, self.lower, jnp.where(x >= self.upper, self.upper, x))
 
-    def bounds(self) -> tuple[Any, Any]:
-        return self.lower, self.upper
+    def pieces(self) -> Pieces:
+        return Pieces(lower=self.lower, upper=self.upper)
 
 
 class NonNegative(Box):
@@ -138,7 +149,7 @@ class NonNegative(Box):
         super().__init__(lower=0.0)
 
 
-class Zero(Separable):
+class Zero(PiecewiseQuadratic):
     """No penalty: what `None` stands for."""
 
     restrictable = False
@@ -150,5 +161,5 @@ class Zero(Separable):
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         return x
 
-    def bounds(self) -> tuple[Any, Any]:
-        return -np.inf, np.inf
+    def pieces(self) -> Pieces:
+        return Pieces()

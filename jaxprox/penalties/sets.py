@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._arrays import Shape, as_scalar, eps, nonnegative, quotient
-from jaxprox._control import repeat
-from jaxprox._module import Rule
+from jaxprox._input.arrays import as_scalar
+from jaxprox._input.rules import nonnegative
+from jaxprox._jax.control import repeat
+from jaxprox._jax.module import Rule
+from jaxprox._jax.numerics import eps, quotient
+from jaxprox._jax.types import Shape
 from jaxprox.penalties.base import Penalty, indicator
 from jaxprox.penalties.partition import Partition
 

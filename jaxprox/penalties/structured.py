@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._arrays import Shape, as_scalar, nonnegative
-from jaxprox._module import Rule
+from jaxprox._input.arrays import as_scalar
+from jaxprox._input.rules import nonnegative
+from jaxprox._jax.module import Rule
+from jaxprox._jax.types import DType, Shape
 from jaxprox.operators.base import Operator
 from jaxprox.operators.transforms import FiniteDifferences
 from jaxprox.penalties.base import Penalty
@@ -34,7 +36,7 @@ class TotalVariation(Penalty):
     def rules(self) -> list[Rule]:
         return [nonnegative("lam", self.lam)]
 
-    def bind(self, shape: Shape, dtype: Any) -> Penalty:
+    def bind(self, shape: Shape, dtype: DType) -> Penalty:
         if math.prod(shape) == 1:
             return Zero()
         differences = FiniteDifferences(shape)
@@ -81,7 +83,7 @@ class OverlappingGroupLasso(Penalty):
         labels = np.repeat(np.arange(len(members)), [group.size for group in members])
         self.disjoint = GroupLasso(lam, labels, weights)
 
-    def bind(self, shape: Shape, dtype: Any) -> Penalty:
+    def bind(self, shape: Shape, dtype: DType) -> Penalty:
         if len(shape) not in (1, 2) or shape[0] < self.least_size:
             raise ValueError(
                 f"groups holds the index {self.least_size - 1}, but x has shape {shape}."

@@ -7,11 +7,15 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxprox._layout import Layout, ravel, structure_of
-from jaxprox._module import Module
-from jaxprox.penalties.base import Penalty
+from jaxprox._jax.layout import Layout, ravel, structure_of
+from jaxprox._jax.module import Module
+from jaxprox._jax.types import ArrayLike, DType
+from jaxprox.penalties.base import Penalty, Pieces, PiecewiseQuadratic
 from jaxprox.penalties.composed import MAX_DUAL_STEPS
 from jaxprox.penalties.separable import Zero
+
+# An iterative prox is solved to this fraction of the residual, so that its error stays unseen.
+PROX_ACCURACY = 1e-2
 
 
 class Dual(NamedTuple):
@@ -51,6 +55,13 @@ def penalties_for(h: Any, x: Any) -> list[Penalty]:
     ]
 
 
+def _has_pieces(penalty: Penalty) -> bool:
+    # A user's subclass that changes the formula has not changed the pieces with it.
+    names = {"pieces", "leaf_value", "leaf_prox"}
+    latest = next(kind for kind in type(penalty).__mro__ if names & vars(kind).keys())
+    return isinstance(penalty, PiecewiseQuadratic) and "pieces" in vars(latest)
+
+
 class Terms(Module):
     """One bound penalty for each leaf of x."""
 
@@ -60,7 +71,7 @@ class Terms(Module):
         self.penalties, self.layout = penalties, layout
 
     @classmethod
-    def bind(cls, penalties: list[Penalty], layout: Layout, dtype: Any) -> Self:
+    def bind(cls, penalties: list[Penalty], layout: Layout, dtype: DType) -> Self:
         pairs = zip(penalties, layout.shapes, strict=True)
         return cls([penalty.bind(shape, dtype) for penalty, shape in pairs], layout)
 
@@ -72,6 +83,19 @@ class Terms(Module):
     def iterative(self) -> bool:
         return any(penalty.iterative for penalty in self.penalties)
 
+    @property
+    def piecewise_quadratic(self) -> bool:
+        return all(map(_has_pieces, self.penalties))
+
+    def pieces(self, dtype: DType) -> Pieces:
+        """The pieces of each entry of the flat vector."""
+
+        def flat(*parts: ArrayLike) -> jax.Array:
+            pairs = zip(parts, self.layout.shapes, strict=True)
+            return ravel([jnp.full(shape, part, dtype) for part, shape in pairs])
+
+        return jax.tree.map(flat, *(each.pieces() for each in self.penalties))  # type: ignore[attr-defined]
+
     def each(self, *vectors: jax.Array) -> Iterator[tuple[Any, ...]]:
         """Each penalty with its part of the vectors."""
         return zip(self.penalties, *map(self.layout.split, vectors), strict=True)
@@ -81,6 +105,10 @@ class Terms(Module):
         if any(map(jnp.ndim, values)):
             raise ValueError("A penalty's leaf_value must return a scalar; sum over the entries.")
         return sum(values)
+
+    def change(self, start: jax.Array, end: jax.Array) -> jax.Array:
+        """h(end) − h(start)."""
+        return self(end) - self(start)
 
     def tie(self, step: jax.Array) -> jax.Array:
         """The largest steps below `step` that the proxes accept."""
@@ -155,6 +183,11 @@ class Terms(Module):
         chosen = rows[:, None] * width + jnp.arange(width, dtype=rows.dtype)[None, :]
         always = jnp.arange(math.prod(shape), self.layout.size, dtype=rows.dtype)
         return jnp.concatenate([chosen.ravel(), always])
+
+    def per_entry(self, rows: jax.Array) -> jax.Array:
+        """A mask of the flat vector, from one of the first leaf's rows."""
+        first = jnp.repeat(rows, math.prod(self.layout.shapes[0][1:]))
+        return jnp.pad(first, (0, self.layout.size - first.size), constant_values=True)
 
     def by_row(self, scores: jax.Array) -> jax.Array:
         """The highest score in each row, or in the groups that it is part of."""

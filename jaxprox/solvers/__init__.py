@@ -1,5 +1,6 @@
 """Methods for g + h. Each can be passed to `minimize`, stepped by hand, or nested in another."""
 
+from jaxprox.solvers.active_set import ActiveSet
 from jaxprox.solvers.auslender_teboulle import AuslenderTeboulle
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.catalyst import Catalyst
@@ -18,6 +19,7 @@ __all__ = [
     "FISTA",
     "SAGA",
     "SVRG",
+    "ActiveSet",
     "AuslenderTeboulle",
     "Catalyst",
     "CoordinateDescent",

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._control import select
-from jaxprox._problem import Problem
+from jaxprox._core.problem import Problem
+from jaxprox._core.state import State, work
+from jaxprox._jax.control import select
 from jaxprox.solvers.backtracking import backtrack, relaxed
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.fista import next_t, overshot
-from jaxprox.solvers.state import State, work
 
 
 class AuslenderTeboulle(Solver):
@@ -35,7 +35,7 @@ class AuslenderTeboulle(Solver):
         middle, z, t = select(outside, (state.point, x, jnp.ones_like(t)), (middle, z, t))
 
         def propose(L: jax.Array) -> tuple[jax.Array, Any]:
-            step = t * state.gauge.step / L
+            step = t * state.scaling.step / L
             new_z, dual = problem.forward_backward(middle._replace(x=z), step, state.dual)
             return jnp.where(t == 1, new_z, x + (new_z - x) / t), (new_z, dual)
 
@@ -48,5 +48,5 @@ class AuslenderTeboulle(Solver):
             dual=dual,
             memory=(z, following, relaxed(L)),
             step_size=1 / L,
-            exact=t == 1,
+            exact_zeros=t == 1,
         )

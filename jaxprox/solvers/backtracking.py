@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import quotient
-from jaxprox._control import repeat, select
-from jaxprox._problem import Problem
-from jaxprox.losses.smooth import Point
-from jaxprox.solvers.state import State, work
+from jaxprox._core.problem import Problem
+from jaxprox._core.state import State, work
+from jaxprox._jax.control import repeat, select
+from jaxprox._jax.numerics import quotient
+from jaxprox.losses.smooth import Point, linearization_error
 
 # Each step first tries a constant this much lower: about one trial in ten is then refused.
 RELAXATION = 0.96
@@ -36,13 +36,13 @@ def backtrack(
     lipschitz: jax.Array,
     propose: Callable[[jax.Array], tuple[jax.Array, Any]] | None = None,
 ) -> Trial:
-    """Raise L until g(x) ≤ g(base) + ∇g(base)ᵀd + ½L‖d‖² in the gauge's norm, d = x − base.
+    """Raise L until g(x) ≤ g(base) + ∇g(base)ᵀd + ½L‖d‖² in the scaling's norm, d = x − base.
 
     `propose(L)` gives x and anything else to keep; by default a proximal gradient step from
     `base` and the prox's dual. If no L will do, the point returned is the state's.
     """
-    gauge = state.gauge
-    propose = propose or (lambda L: problem.forward_backward(base, gauge.step / L, state.dual))
+    scaling = state.scaling
+    propose = propose or (lambda L: problem.forward_backward(base, scaling.step / L, state.dual))
 
     def attempt(carry: tuple[Trial, jax.Array]) -> tuple[Any, jax.Array]:
         L, trials = carry[0].lipschitz, carry[0].trials + 1
@@ -50,7 +50,8 @@ def backtrack(
         # Not from `base`, whose gradient may be extrapolated: momentum would amplify its rounding.
         point = problem.g.evaluate_from(state.point, x)
         observed = quotient(
-            2 * problem.g.remainder(base, point, gauge.energy), gauge.square(x - base.x)
+            2 * linearization_error(problem.g, base, point, scaling.magnitude),
+            scaling.square(x - base.x),
         )
         passed = observed <= L * (1 + 1e-3)  # An exact L must not be refused for rounding.
         raised = jnp.fmin(jnp.maximum(observed, _LEAST_RISE * L), _MOST_RISE * L)

@@ -1,22 +1,27 @@
 """What a solver can do."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._arrays import cast
-from jaxprox._control import has_doubled, opaque, precise, select, when
-from jaxprox._layout import Layout, ravel
-from jaxprox._module import Module, all_hold
-from jaxprox._posing import Posed, default_tol, pose
-from jaxprox._problem import Problem
+from jaxprox._core.arguments import Arguments, default_tol, read_arguments
+from jaxprox._core.driver import Options, drive
+from jaxprox._core.implicit import Factorisation
+from jaxprox._core.problem import Problem
+from jaxprox._core.scaling import Scaling
+from jaxprox._core.state import State, work
+from jaxprox._input.arrays import cast
+from jaxprox._jax.control import has_doubled, precise, select, when
+from jaxprox._jax.layout import Layout, ravel
+from jaxprox._jax.module import Module, all_hold
+from jaxprox._jax.types import DType, PenaltyTree, PyTree, Scalar
+from jaxprox._jax.xla import without_constant_folding
+from jaxprox.losses.base import Objective
 from jaxprox.losses.smooth import Point
 from jaxprox.solution import History, Stats
-from jaxprox.solvers.driver import Plan, drive
-from jaxprox.solvers.state import State, work
 
 
 class SolverState(Module):
@@ -28,7 +33,7 @@ class SolverState(Module):
         self._state, self._layout = state, layout
 
     @property
-    def x(self) -> Any:
+    def x(self) -> PyTree:
         """The current iterate, shaped like `x0`."""
         unravel, flat = self._layout.unravel, self._state.point.x
         for _ in range(flat.ndim - 1):
@@ -46,7 +51,81 @@ class SolverState(Module):
         return self._state.stats
 
 
-class Solver(Module):
+class Method(Module):
+    """How the package runs a solver. The defaults suit any that has only `advance`."""
+
+    max_iter: int = 100_000
+    """The default bound on its steps."""
+    max_inner: int = 2000
+    """The default bound on its steps as an inner solver."""
+    patience: int = 500
+    """Steps without progress before it has stalled."""
+    needs_user_variables: bool = False
+    """Whether x must be neither recoded nor restricted."""
+
+    def advance(self, problem: Problem, state: State) -> State:
+        """One step."""
+        raise NotImplementedError
+
+    def start(self, problem: Problem, state: State) -> PyTree:
+        """The memory to begin with. The state's scaling is not yet known."""
+        return None
+
+    def check(self, problem: Problem, point: Point) -> None:
+        """Raise, naming a method that would work, if this one can't solve the problem."""
+
+    def bind(self, layout: Layout, dtype: DType) -> Self:
+        """The solver with its numbers in `dtype` and its functions traced."""
+        parts = {name: part for name, part in self._fields().items() if hasattr(part, "bind")}
+        numbers = cast(self.replace(**dict.fromkeys(parts)), dtype)
+        return numbers.replace(**{name: part.bind(layout, dtype) for name, part in parts.items()})
+
+    def begin(self, problem: Problem, state: State) -> State:
+        self.check(problem, state.point)
+        return state._replace(memory=self.start(problem, state))
+
+    def resume(self, problem: Problem, state: State) -> PyTree:
+        """The memory to begin with, given that of a solve with the same g."""
+        return self.start(problem, state)
+
+    def factorisation(self, problem: Problem, state: State) -> Factorisation | None:
+        """What the derivative can use of the last state."""
+        return None
+
+    def with_violation(self, problem: Problem, state: State) -> State:
+        return state.with_violation(problem)
+
+    def turn(self, problem: Problem, state: State, may_step: Scalar, thorough: Scalar) -> State:
+        """Test x, and unless it passes take a step. The residual is that before the step."""
+
+        def rescale(_: Scaling) -> Scaling:
+            return Scaling.at(state.point, problem.loss.diagonal(state.point), problem.h)
+
+        # Momentum needs the scaling to hold still in between.
+        scaling = when(thorough, rescale, state.scaling)
+        tested = self.with_violation(problem, state._replace(scaling=scaling, verified=thorough))
+        tested = tested.with_valley_test(problem, lambda: problem.g.hessian(state.point))
+        return when(may_step & tested.unfinished, lambda s: self.advance(problem, s), tested)
+
+    def run(
+        self,
+        problem: Problem,
+        state: State,
+        max_iter: jax.Array,
+        options: Options,
+        history: History | None,
+    ) -> tuple[State, History | None]:
+        """Run as the outer solver."""
+        return drive(self, problem, state, max_iter, options, history)
+
+    def iterate(self, problem: Problem, state: State, going: Callable[[State], Scalar]) -> State:
+        """Run as an inner solver: step while `going`, with nothing recorded."""
+        return lax.while_loop(
+            going, lambda s: self.with_violation(problem, self.advance(problem, s)), state
+        )
+
+
+class Solver(Method):
     """A method for g + h. Pass one to `minimize`, or step it yourself.
 
     >>> g, h, solver = lambda x: jnp.sum((x - 3) ** 2) / 2, penalties.L1(1.0), solvers.FISTA()
@@ -59,111 +138,84 @@ class Solver(Module):
     A method defines `advance`, and `start` if it has a memory.
     """
 
-    max_iter: int = 100_000
-    """The default bound on its steps."""
-    max_inner: int = 2000
-    """The default bound on its steps as an inner solver."""
-    patience: int = 500
-    """Steps without progress before it has stalled."""
-    needs_user_variables: bool = False
-    """Whether x must be neither recoded nor restricted."""
-
-    def init(self, g: Any, h: Any = None, x0: Any = None) -> SolverState:
+    def init(self, g: Objective, h: PenaltyTree = None, x0: PyTree = None) -> SolverState:
         """The state at `x0`, with g and h as `minimize` takes them."""
-        posed = pose(g, h, x0)
-        return _init(self.bind(posed.terms.layout, posed.dtype), posed)
+        arguments = read_arguments(g, h, x0)
+        return _init(self.outermost().bind(arguments.terms.layout, arguments.dtype), arguments)
 
-    def step(self, g: Any, h: Any, state: SolverState) -> SolverState:
+    def step(self, g: Objective, h: PenaltyTree, state: SolverState) -> SolverState:
         """The state after one step. g and h may differ from those of the last step."""
-        posed = pose(g, h, state.x)
-        return _step(self.bind(posed.terms.layout, posed.dtype), posed._replace(x0=None), state)
+        arguments = read_arguments(g, h, state.x)
+        solver = self.outermost().bind(arguments.terms.layout, arguments.dtype)
+        if state._state.scaling is None:  # From a pickle of version 1.
+            state = state.replace(_state=_completed(state._state, _init(solver, arguments)._state))
+        return _step(solver, arguments._replace(x0=None), state)
 
-    def bind(self, layout: Layout, dtype: Any) -> Self:
-        """The solver with its numbers in `dtype` and its functions traced."""
-        parts = {
-            name: part.bind(layout, dtype)
-            for name, part in self._fields().items()
-            if hasattr(part, "bind")
-        }
-        return cast(self.replace(**parts), dtype)
-
-    def check(self, problem: Problem) -> None:
-        """Raise, naming a method that would work, if this one can't solve the problem."""
-
-    def start(self, problem: Problem, state: State) -> Any:
-        """The memory to begin with. The state's gauge is not yet known."""
-        return None
-
-    def advance(self, problem: Problem, state: State) -> State:
-        """One step."""
-        raise NotImplementedError
-
-    def regauge(self, problem: Problem, state: State, fresh: jax.Array) -> State:
-        """The state with its gauge renewed if `fresh`. Momentum needs it to hold still between."""
-        point = state.point
-        gauge = when(fresh, lambda _: problem.gauge(point, problem.g.scales(point)), state.gauge)
-        return state._replace(gauge=gauge)
-
-    def judge(self, problem: Problem, state: State, final: Any = False) -> State:
-        """The state with its residual, which need only be trustworthy if `final`."""
-        return state.judged(problem)
-
-    def begin(self, problem: Problem, state: State) -> State:
-        self.check(problem)
-        return state._replace(memory=self.start(problem, state))
-
-    def iterate(self, problem: Problem, state: State, going: Callable[[State], Any]) -> State:
-        """Step while `going`, with nothing recorded: how an inner solver is run."""
-        return lax.while_loop(going, lambda s: self.judge(problem, self.advance(problem, s)), state)
-
-    def run(
-        self, problem: Problem, state: State, plan: Plan, history: History | None
-    ) -> tuple[State, History | None]:
-        """Solve, from a state that has neither gauge nor memory."""
-        state, history = drive(self, problem, self.begin(problem, state), plan, history)
-        return state._replace(memory=None), history
+    def outermost(self) -> "Solver":
+        """The solver to run if this one is asked to solve a whole problem."""
+        return self
 
 
-def require_solver(name: str, solver: Any) -> Solver:
+def _completed(stored: State, fresh: State) -> State:
+    """A new state with the stored one's counts, and with its memory wherever that fits."""
+
+    def fits(part: PyTree) -> bool:
+        shapes = [jax.tree.map(jnp.shape, each) for each in (part, stored.memory)]
+        return type(part) is type(stored.memory) and shapes[0] == shapes[1] != ()
+
+    memory = jax.tree.map(lambda a: stored.memory if fits(a) else a, fresh.memory, is_leaf=fits)
+    return fresh._replace(counts=stored.counts, memory=memory)
+
+
+def require_solver(name: str, solver: object) -> Solver:
     if not isinstance(solver, Solver):
         raise TypeError(f"{name} must be a solver such as solvers.FISTA(), but is {solver!r}.")
     return solver
 
 
-def _in_user_variables(posed: Posed) -> Problem:
-    return Problem(opaque(posed.loss).formulate(tuple(False for _ in posed.free)).g, posed.terms)
+class _Unscreened(Problem):
+    """A problem whose g may change at each step, so that a working set would never be reused."""
+
+    def __init__(self, arguments: Arguments) -> None:
+        loss = without_constant_folding(arguments.loss)
+        super().__init__(loss.parametrize(tuple(False for _ in arguments.free)).g, arguments.terms)
+
+    def working_set_size(self) -> int:
+        return 0
 
 
-def _point_at(x: jax.Array, problem: Problem, posed: Posed) -> Point:
+def _point_at(x: jax.Array, problem: Problem, arguments: Arguments) -> Point:
     """g at x. Input that is out of range makes its value NaN, and so the residual infinite."""
     point = problem.g.evaluate(problem.feasible(x))
-    return point._replace(value=jnp.where(all_hold(posed.rules()), point.value, jnp.nan))
+    return point._replace(value=jnp.where(all_hold(arguments.rules()), point.value, jnp.nan))
 
 
 @jax.jit
 @precise
-def _init(solver: Solver, posed: Posed) -> SolverState:
-    problem = _in_user_variables(posed)
-    point = _point_at(ravel(posed.start), problem, posed)
-    tol = jnp.asarray(default_tol(posed.dtype), posed.dtype)
+def _init(solver: Solver, arguments: Arguments) -> SolverState:
+    problem, yes = _Unscreened(arguments), jnp.asarray(True)
+    point = _point_at(ravel(arguments.start), problem, arguments)
+    tol = jnp.asarray(default_tol(arguments.dtype), arguments.dtype)
     state = solver.begin(problem, State.at(problem, point, tol, work(evaluations=1)))
-    return SolverState(
-        solver.regauge(problem, state, jnp.asarray(True)).judged(problem), posed.terms.layout
-    )
+    return SolverState(solver.turn(problem, state, ~yes, yes), arguments.terms.layout)
 
 
 @jax.jit
 @precise
-def _step(solver: Solver, posed: Posed, old: SolverState) -> SolverState:
-    problem, state = _in_user_variables(posed), old._state
-    point = _point_at(state.point.x, problem, posed)
-    state = state._replace(point=point, counts=state.counts + work(evaluations=1)).judged(problem)
-    # No goal of its own, so that the caller may go on past the default tolerance.
-    new = solver.advance(problem, state._replace(tol=jnp.minimum(state.tol, state.residual / 100)))
-    new = new._replace(tol=state.tol)
-    fresh = has_doubled(new.iterations, 1) | (new.judged(problem).residual <= new.tol)
-    new = solver.judge(problem, solver.regauge(problem, new, fresh), fresh)
-    harmful = ~jnp.isfinite(new.residual) | (
-        (state.residual <= state.tol) & (new.residual > new.tol)
-    )
+def _step(solver: Solver, arguments: Arguments, old: SolverState) -> SolverState:
+    problem, state = _Unscreened(arguments), old._state
+    point = _point_at(state.point.x, problem, arguments)
+    state = state._replace(point=point, counts=state.counts + work(evaluations=1))
+    state = state.with_violation(problem)
+
+    def turn(k: jax.Array, new: State) -> State:
+        # No goal of its own, so that the caller may go on past the default tolerance.
+        tol = jnp.where(k == 0, jnp.minimum(state.tol, state.residual / 100), state.tol)
+        passes = new.with_violation(problem).violation <= state.tol
+        thorough = (k == 1) & (has_doubled(new.iterations, 1) | passes)
+        return solver.turn(problem, new._replace(tol=tol, stale=k == 0), k == 0, thorough)
+
+    new = lax.fori_loop(0, 2, turn, state)  # The first turn steps, and the second tests.
+    worse = (state.residual <= state.tol) & (new.residual > state.tol)
+    harmful = ~jnp.isfinite(new.residual) | worse
     return old.replace(_state=select(harmful, state._replace(counts=new.counts), new))

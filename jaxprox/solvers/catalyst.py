@@ -5,14 +5,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import above, as_scalar
-from jaxprox._module import Rule
-from jaxprox._problem import Problem
-from jaxprox.losses.smooth import PlusSeparable
+from jaxprox._core.problem import Problem
+from jaxprox._core.state import State, work
+from jaxprox._input.arrays import as_scalar
+from jaxprox._input.rules import above
+from jaxprox._jax.module import Rule
+from jaxprox.losses.smooth import PlusSeparable, Point, finite_sum_of
 from jaxprox.solvers.base import Solver, require_solver
 from jaxprox.solvers.fista import FISTA, next_t, overshot
 from jaxprox.solvers.inner import descend
-from jaxprox.solvers.state import State, work
 
 # Each proximal problem's residual is cut by this much, in at most this many steps. One pass of a
 # stochastic solver usually does it, as Catalyst's authors found.
@@ -44,11 +45,11 @@ class Catalyst(Solver):
     def rules(self) -> list[Rule]:
         return [] if self.kappa is None else [above("kappa", self.kappa)]
 
-    def check(self, problem: Problem) -> None:
-        self.solver.check(problem)
+    def check(self, problem: Problem, point: Point) -> None:
+        self.solver.check(_proximal(problem), point)
 
     def start(self, problem: Problem, state: State) -> Any:
-        return state.point.x, jnp.ones_like(state.tol), self.solver.start(problem, state)
+        return state.point.x, jnp.ones_like(state.tol), self.solver.start(_proximal(problem), state)
 
     def advance(self, problem: Problem, state: State) -> State:
         previous, t, memory = state.memory
@@ -56,12 +57,12 @@ class Catalyst(Solver):
         centre = x + (t - 1) / following * (x - previous)
         kappa = self._kappa(problem, state)
 
-        def pull(u: jax.Array) -> jax.Array:
-            return kappa * state.gauge.square(u - centre) / 2
+        def proximal_term(u: jax.Array) -> jax.Array:
+            return kappa * state.scaling.square(u - centre) / 2
 
-        g = PlusSeparable(problem.g, pull)
+        g = PlusSeparable(problem.g, proximal_term)
         start = g.added_to(state.point)
-        inner = descend(self.solver, g, start, problem, state, _REDUCTION, _MAX_STEPS, memory).state
+        inner, _ = descend(self.solver, g, start, problem, state, _REDUCTION, _MAX_STEPS, memory)
         point = g.added_to(inner.point, sign=-1)
         following = jnp.where(overshot(state, centre, point.x), 1, following)
         cost = inner.counts.at[:3].set(0) + work(inner_iterations=inner.iterations)
@@ -71,12 +72,18 @@ class Catalyst(Solver):
             dual=inner.dual,
             memory=(x, following, inner.memory),
             step_size=jnp.ones_like(t),
-            exact=inner.exact,
+            exact_zeros=inner.exact_zeros,
         )
 
     def _kappa(self, problem: Problem, state: State) -> Any:
         if self.kappa is not None:
             return self.kappa
-        if not problem.g.row_separable:
-            return 0.1
-        return min(state.point.x.size / len(problem.g.finite_sum(state.point).predictions), 1.0)
+        rows = finite_sum_of(problem.g, state.point)
+        return (
+            min(state.point.x.size / len(rows.predictions), 1.0) if rows and rows.separable else 0.1
+        )
+
+
+def _proximal(problem: Problem) -> Problem:
+    """A problem of the kind that the inner solver will meet."""
+    return problem.replace(loss=PlusSeparable(problem.g, jnp.sum), remainder=None)

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprox._control import select
-from jaxprox._problem import Problem
-from jaxprox.losses.smooth import Point
+from jaxprox._core.problem import Problem
+from jaxprox._core.state import State, work
+from jaxprox._jax.control import select
+from jaxprox.losses.smooth import Point, Smooth
 from jaxprox.solvers.backtracking import backtrack, relaxed
 from jaxprox.solvers.base import Solver
-from jaxprox.solvers.state import State, work
 
 
 class Momentum(NamedTuple):
@@ -26,7 +26,15 @@ def next_t(t: jax.Array) -> jax.Array:
 
 def overshot(state: State, ahead: jax.Array, new: jax.Array) -> jax.Array:
     """Whether the momentum opposes the step (O'Donoghue and Candès 2015), so that it restarts."""
-    return ((ahead - new) / state.gauge.step) @ (new - state.point.x) > 0
+    return ((ahead - new) / state.scaling.step) @ (new - state.point.x) > 0
+
+
+def _extrapolated(g: Smooth, point: Point, other: Point, weight: jax.Array) -> Point:
+    """g at point + weight·(point − other). Of a quadratic, only x and the gradient are kept."""
+    x = point.x + weight * (point.x - other.x)
+    if not g.quadratic:
+        return g.evaluate(x)
+    return point._replace(x=x, gradient=point.gradient + weight * (point.gradient - other.gradient))
 
 
 class FISTA(Solver):
@@ -43,7 +51,7 @@ class FISTA(Solver):
     def advance(self, problem: Problem, state: State) -> State:
         previous, t, lipschitz = state.memory
         g, following = problem.g, next_t(t)
-        ahead = g.extrapolate(state.point, previous, (t - 1) / following)
+        ahead = _extrapolated(g, state.point, previous, (t - 1) / following)
         if not g.quadratic:  # The momentum may leave g's domain.
             following = jnp.where(ahead.finite, following, 1)
             ahead = select(ahead.finite, ahead, state.point)

@@ -4,11 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxprox._control import has_doubled
-from jaxprox._problem import Problem
+from jaxprox._core.problem import Problem
+from jaxprox._core.state import State
+from jaxprox._jax.control import has_doubled
 from jaxprox.solvers.backtracking import backtrack
 from jaxprox.solvers.base import Solver
-from jaxprox.solvers.state import State
 
 
 class PrimalDual(Solver):
@@ -35,10 +35,12 @@ class PrimalDual(Solver):
         L = trial.lipschitz
         return state.moved(trial.point, trial.cost, dual=dual, memory=L, step_size=1 / L)
 
-    def judge(self, problem: Problem, state: State, final: Any = False) -> State:
+    def with_violation(self, problem: Problem, state: State) -> State:
         if state.dual is None:
-            return state.judged(problem)
-        # Between final tests, one turn on the dual shows how far it still has to go.
-        steps = jnp.where(final, state.dual.max_steps, 1)
-        judged = state._replace(dual=state.dual._replace(max_steps=steps)).judged(problem)
-        return judged._replace(dual=state.dual._replace(accuracy=judged.dual.accuracy))
+            return state.with_violation(problem)
+        # Between thorough tests, one turn on the dual shows how far it still has to go.
+        steps = jnp.where(state.verified, state.dual.max_steps, 1)
+        tested: Any = state._replace(dual=state.dual._replace(max_steps=steps)).with_violation(
+            problem
+        )
+        return tested._replace(dual=state.dual._replace(accuracy=tested.dual.accuracy))

@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._linear_system import conjugate_gradients
-from jaxprox._problem import Problem
+from jaxprox._core.problem import Problem
+from jaxprox._core.state import State, work
+from jaxprox._linalg.krylov import conjugate_gradients
 from jaxprox.hessians.base import Feedback, Hessian
 from jaxprox.losses.smooth import Point
-from jaxprox.solvers.prox_newton import WithHessian
-from jaxprox.solvers.state import State, work
+from jaxprox.penalties.separable import Box, Zero
+from jaxprox.solvers.with_hessian import WithHessian
 
 
 class ProjectedNewton(WithHessian):
@@ -29,9 +30,9 @@ class ProjectedNewton(WithHessian):
     def __init__(self, hessian: Hessian | None = None) -> None:
         super().__init__(hessian, None)
 
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
-        if any(penalty.bounds() is None for penalty in problem.h.penalties):
+    def check(self, problem: Problem, point: Point) -> None:
+        super().check(problem, point)
+        if not all(isinstance(penalty, Box | Zero) for penalty in problem.h.penalties):
             raise ValueError(
                 "solvers.ProjectedNewton needs h to be Box, NonNegative or None; for other "
                 "penalties use solvers.ProxNewton()."
@@ -41,16 +42,17 @@ class ProjectedNewton(WithHessian):
         return self.hessian.start(problem, state.point)
 
     def advance(self, problem: Problem, state: State) -> State:
-        curvature, state, memory = self.curvature(problem, state, state.memory, Feedback())
-        start, gauge = state.point, state.gauge
-        root, x, gradient = jnp.sqrt(gauge.step), start.x, start.gradient
+        start, scaling = state.point, state.scaling
+        memory = self.hessian.refresh(problem, start, state.memory, Feedback())
+        curvature, memory = self.hessian.model(problem, start, scaling, memory)
+        root, x, gradient = jnp.sqrt(scaling.step), start.x, start.gradient
 
         def project(u: jax.Array) -> jax.Array:
-            return problem.h.prox(u, gauge.step, None)[0]
+            return problem.h.prox(u, scaling.step, None)[0]
 
         # Bertsekas's margin, which shrinks with the residual so that the right bounds are found.
-        residual = gauge.length(project(x - gauge.step * gradient) - x)
-        margin = jnp.minimum(residual, 1e-3 * jnp.maximum(gauge.size, residual))
+        residual = scaling.length(project(x - scaling.step * gradient) - x)
+        margin = jnp.minimum(residual, 1e-3 * jnp.maximum(scaling.size, residual))
         nudged = x - margin * root * jnp.sign(gradient)
         binding = project(nudged) != nudged
         stuck = (project(x - root * residual * jnp.sign(gradient)) == x) & (gradient != 0)
@@ -59,19 +61,22 @@ class ProjectedNewton(WithHessian):
         relative = jnp.minimum(state.residual, 1)
         z, _, products = conjugate_gradients(
             # The small ridge keeps a singular system solvable, and fades with the residual.
-            lambda v: free * curvature.product(free * v) + 1e-3 * relative * v,
+            lambda v: (
+                free * (curvature.product(free * v) + curvature.shift * free * v)
+                + 1e-3 * relative * v
+            ),
             -free * gradient,
             jnp.minimum(0.1, jnp.sqrt(relative)),
             limit=min(5 * x.size + 10, 2000),
         )
         newton = gradient @ (free * z) < 0
-        direction = jnp.where(newton & (free > 0), free * z, -gauge.step * gradient)
+        direction = jnp.where(newton & (free > 0), free * z, -scaling.step * gradient)
         slack = state.slack
 
         def attempt(t: jax.Array) -> tuple[Point, jax.Array, jax.Array]:
             point = problem.g.evaluate(project(x + t * direction))
-            promise = gradient @ jnp.where(newton & (free > 0), t * direction, point.x - x)
-            return point, problem.change(start, point, gauge) - slack, promise
+            predicted = gradient @ jnp.where(newton & (free > 0), t * direction, point.x - x)
+            return point, problem.change(start, point, scaling) - slack, predicted
 
         point, t, trials = self.step_rule.search(attempt, start, residual)
         cost = work(

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxprox._problem import Problem
+from jaxprox._core.problem import Problem
+from jaxprox._core.state import State
 from jaxprox.solvers.backtracking import backtrack, relaxed
 from jaxprox.solvers.base import Solver
-from jaxprox.solvers.state import State
 
 
 class ProxGradient(Solver):

@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprox._control import select, when
-from jaxprox._gauge import Gauge
-from jaxprox._linear_system import FixedPointSystem, conjugate_gradients
-from jaxprox._problem import Problem
+from jaxprox._core.problem import Problem
+from jaxprox._core.scaling import Scaling
+from jaxprox._core.state import State, work
+from jaxprox._jax.control import select, when
+from jaxprox._linalg.fixed_point import FixedPointSystem
+from jaxprox._linalg.krylov import conjugate_gradients
 from jaxprox.losses.smooth import Point
 from jaxprox.solvers.backtracking import backtrack, relaxed
 from jaxprox.solvers.base import Solver
-from jaxprox.solvers.state import State, work
 
 _PARTS = 4  # The filter compares the residual's norms on this many runs of coordinates.
 _ENTRIES = 32  # Older entries are merged, which only makes the filter stricter.
@@ -52,7 +53,7 @@ class SemismoothNewton(Solver):
     def __init__(self, convex: bool = False) -> None:
         self.convex = bool(convex)
 
-    def check(self, problem: Problem) -> None:
+    def check(self, problem: Problem, point: Point) -> None:
         if problem.h.iterative:
             raise ValueError(
                 "solvers.SemismoothNewton needs a prox in closed form; for this penalty use "
@@ -66,13 +67,13 @@ class SemismoothNewton(Solver):
         )
 
     def advance(self, problem: Problem, state: State) -> State:
-        start, gauge, memory = state.point, state.gauge, state.memory
+        start, scaling, memory = state.point, state.scaling, state.memory
         trial, products = _newton_point(problem, state)
-        old, new = _parts(problem, start, gauge), _parts(problem, trial, gauge)
+        old, new = _parts(problem, start, scaling), _parts(problem, trial, scaling)
         entries = jnp.vstack([memory.filter, old])
         beats = jnp.max(entries - new[None, :], axis=1) >= _MARGIN * jnp.max(new)
         accepted, norm = jnp.all(beats), jnp.linalg.norm(new)
-        change = problem.change(start, trial, gauge)
+        change = problem.change(start, trial, scaling)
         if not self.convex:
             rise = change - state.slack
             closer = norm <= 0.9 * jnp.minimum(memory.least, jnp.linalg.norm(old))
@@ -105,11 +106,11 @@ class SemismoothNewton(Solver):
 
 
 def _newton_point(problem: Problem, state: State) -> tuple[Point, jax.Array]:
-    start, gauge = state.point, state.gauge
+    start, scaling = state.point, state.scaling
     product, relative = problem.g.hessian(start), jnp.minimum(state.residual, 1)
     damping = state.memory.ridge * jnp.sqrt(relative)
     # As the ridge grows T shortens with it, and the step becomes a proximal gradient one.
-    step, ridge = gauge.step / (state.memory.lipschitz / _REACH + damping), damping / gauge.step
+    step, ridge = scaling.step / (state.memory.lipschitz / _REACH + damping), damping / scaling.step
 
     def prox(u: jax.Array) -> jax.Array:
         return problem.h.prox(u, step, None)[0]
@@ -128,7 +129,9 @@ def _newton_point(problem: Problem, state: State) -> tuple[Point, jax.Array]:
     return problem.g.evaluate(problem.feasible(x)), products
 
 
-def _parts(problem: Problem, point: Point, gauge: Gauge) -> jax.Array:
+def _parts(problem: Problem, point: Point, scaling: Scaling) -> jax.Array:
     """The norm of the scaled residual on each of a few runs of coordinates."""
-    move = (problem.forward_backward(point, gauge.step, None)[0] - point.x) / jnp.sqrt(gauge.step)
+    move = (problem.forward_backward(point, scaling.step, None)[0] - point.x) / jnp.sqrt(
+        scaling.step
+    )
     return jnp.linalg.norm(jnp.pad(move, (0, -move.size % _PARTS)).reshape(_PARTS, -1), axis=1)

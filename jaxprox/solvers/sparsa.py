@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import as_count, eps, quotient
-from jaxprox._problem import Problem
+from jaxprox._core.problem import Problem
+from jaxprox._core.state import State, work
+from jaxprox._input.arrays import as_count
+from jaxprox._jax.numerics import eps, quotient
 from jaxprox.losses.smooth import Point
 from jaxprox.solvers.base import Solver
-from jaxprox.solvers.state import State, work
 from jaxprox.steps import Armijo
 
 
@@ -32,19 +33,19 @@ class SpaRSA(Solver):
 
     def advance(self, problem: Problem, state: State) -> State:
         length, heights = state.memory
-        start, gauge = state.point, state.gauge
+        start, scaling = state.point, state.scaling
         allowance = jnp.max(heights) + state.slack
 
         def attempt(t: jax.Array) -> tuple[Point, jax.Array, jax.Array]:
-            x, _ = problem.forward_backward(start, t * length * gauge.step, state.dual)
+            x, _ = problem.forward_backward(start, t * length * scaling.step, state.dual)
             point = problem.g.evaluate(x)
-            promise = -gauge.square(x - start.x) / (2 * t * length)
-            return point, problem.change(start, point, gauge) - allowance, promise
+            predicted = -scaling.square(x - start.x) / (2 * t * length)
+            return point, problem.change(start, point, scaling) - allowance, predicted
 
         point, t, trials = self.search.search(attempt, start, length)
         s, y = point.x - start.x, point.gradient - start.gradient
-        spectral = jnp.where(s @ y > 0, quotient(gauge.square(s), s @ y), 2 * t * length)
+        spectral = jnp.where(s @ y > 0, quotient(scaling.square(s), s @ y), 2 * t * length)
         spectral = jnp.where(spectral > 0, jnp.clip(spectral, eps(s), eps(s) ** -0.5), 1)
-        heights = jnp.append(heights[1:] - problem.change(start, point, gauge), 0)
+        heights = jnp.append(heights[1:] - problem.change(start, point, scaling), 0)
         cost = work(evaluations=trials, prox_evals=trials)
         return state.moved(point, cost, memory=(spectral, heights), step_size=t * length)

@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._arrays import along_rows, as_count, as_key, quotient
-from jaxprox._control import select, when
-from jaxprox._probing import random_signs
-from jaxprox._problem import Problem
-from jaxprox.hessians.subsampled import draw_rows, require_rows, row_smoothness
+from jaxprox._core.problem import Problem
+from jaxprox._core.state import State, work
+from jaxprox._input.arrays import as_count, as_key
+from jaxprox._jax.control import select, when
+from jaxprox._jax.numerics import along_rows, quotient
+from jaxprox._linalg.probing import random_signs
+from jaxprox.hessians.subsampled import draw_rows, require_rows, row_smoothness, rows_of
+from jaxprox.losses.smooth import Point
 from jaxprox.solvers.base import Solver
-from jaxprox.solvers.state import State, work
 
 _POWER_STEPS = 6  # Enough to place the largest curvature within the slack of the step size.
 
@@ -36,25 +38,25 @@ class _VarianceReduced(Solver):
         self.key = as_key(key)
         self.batch_size = None if batch_size is None else as_count("batch_size", batch_size)
 
-    def check(self, problem: Problem) -> None:
-        require_rows(f"solvers.{type(self).__name__}", problem.g, "solvers.FISTA()")
+    def check(self, problem: Problem, point: Point) -> None:
+        require_rows(f"solvers.{type(self).__name__}", problem, point, "solvers.FISTA()")
 
     def start(self, problem: Problem, state: State) -> Any:
-        rows = problem.g.finite_sum(state.point)
+        rows = rows_of(problem, state.point)
         table = rows.slopes(rows.predictions, slice(None)) if self.keeps_table else None
         return _Memory(jnp.zeros_like(state.tol), jnp.ones_like(state.tol), table)
 
     def advance(self, problem: Problem, state: State) -> State:
-        start, gauge, memory = state.point, state.gauge, state.memory
-        rows = problem.g.finite_sum(start)
+        start, scaling, memory = state.point, state.scaling, state.memory
+        rows = rows_of(problem, start)
         n = len(rows.predictions)
         # By default at most 1024 minibatches a pass, since each costs a prox of all of x.
         batch = min(self.batch_size or -(-n // 1024), n)
         unknown = memory.lipschitz == 0
         lipschitz = when(unknown, lambda _: _largest_curvature(problem, state), memory.lipschitz)
-        smoothness = row_smoothness(rows, gauge)
+        smoothness = row_smoothness(rows, scaling)
         size = memory.caution / (lipschitz + 2 * jnp.sum(smoothness) / batch)
-        step = size * gauge.step
+        step = size * scaling.step
         key = jax.random.fold_in(self.key, state.iterations)
         # The mean is added because a row's curvature can grow far beyond its present one.
         draws = draw_rows(key, smoothness + jnp.mean(smoothness), (-(-n // batch), batch))
@@ -81,7 +83,7 @@ class _VarianceReduced(Solver):
 
         (x, dual, table, _), _ = lax.scan(minibatch, (start.x, state.dual, table, mean), draws)
         point = problem.g.evaluate(x)
-        better = problem.change(start, point, gauge) <= state.slack
+        better = problem.change(start, point, scaling) <= state.slack
         caution = jnp.where(better, jnp.minimum(1.25 * memory.caution, 1), memory.caution / 2)
         kept = jnp.where(better, table, snapshot) if self.keeps_table else None
         cost = work(
@@ -122,7 +124,7 @@ class SAGA(_VarianceReduced):
 
 
 def _largest_curvature(problem: Problem, state: State) -> jax.Array:
-    product, root = problem.g.hessian(state.point), jnp.sqrt(state.gauge.step)
+    product, root = problem.g.hessian(state.point), jnp.sqrt(state.scaling.step)
 
     def power_step(_: jax.Array, v: jax.Array) -> jax.Array:
         return root * product(root * quotient(v, jnp.linalg.norm(v)))

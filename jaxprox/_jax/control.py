@@ -41,21 +41,6 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def opaque(tree: T) -> T:
-    """The tree, with its arrays hidden from XLA's constant folding.
-
-    Data that a jitted function closes over is a constant, and XLA would work out what follows
-    from it, such as a Gram matrix, thousands of times slower than the compiled code does.
-    """
-    # Leaf by leaf, or a derivative in one would make a tangent of zeros for all.
-    return jax.tree.map(lambda a: lax.optimization_barrier(a) if jnp.ndim(a) > 1 else a, tree)
-
-
-def is_sharded(*trees: Any) -> bool:
-    """Whether any leaf lives on a mesh of several devices."""
-    return any(jax.typeof(leaf).sharding.mesh.size > 1 for leaf in jax.tree.leaves(trees))
-
-
 def precise(function: Callable[..., T]) -> Callable[..., T]:
     """`function` with matrix products at full precision, which GPUs and TPUs don't default to."""
 

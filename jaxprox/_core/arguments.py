@@ -4,16 +4,18 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxprox._arrays import as_real, finite, on_device, working_dtype
-from jaxprox._layout import Layout
-from jaxprox._module import Rule, enforce, rules_within
+from jaxprox._input.arrays import as_real, on_device, working_dtype
+from jaxprox._input.rules import finite
+from jaxprox._jax.layout import Layout
+from jaxprox._jax.module import Rule, enforce, rules_within
+from jaxprox._jax.types import DType
 from jaxprox.losses.base import FunctionLoss, Loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.separable import Zero
 from jaxprox.penalties.terms import Terms, penalties_for
 
 
-class Posed(NamedTuple):
+class Arguments(NamedTuple):
     """A problem as a pytree of arrays. `x0` is `None` for the loss's own start."""
 
     loss: Loss
@@ -41,7 +43,7 @@ class Posed(NamedTuple):
         return [*rules_within((self.loss, self.terms)), *self.own_rules()]
 
 
-def pose(g: Any, h: Any, x0: Any, args: Any = ()) -> Posed:
+def read_arguments(g: Any, h: Any, x0: Any, args: Any = ()) -> Arguments:
     """Check all that can be seen without solving, and raise on what is wrong."""
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, but is {type(args).__name__}; write args=(value,).")
@@ -63,9 +65,9 @@ def pose(g: Any, h: Any, x0: Any, args: Any = ()) -> Posed:
         dtype = working_dtype(*leaves)
         loss = FunctionLoss(g, tuple(args), Layout.of(x0), dtype)
         x0 = jax.tree.map(lambda leaf: on_device(leaf, dtype), x0)
-    posed = Posed(loss, terms_for(loss, h), x0)
-    enforce(posed.own_rules())
-    return posed
+    arguments = Arguments(loss, terms_for(loss, h), x0)
+    enforce(arguments.own_rules())
+    return arguments
 
 
 def terms_for(loss: Loss, h: Any) -> Terms:
@@ -74,6 +76,6 @@ def terms_for(loss: Loss, h: Any) -> Terms:
     return Terms.bind(penalties, Layout.of(template), jax.tree.leaves(template)[0].dtype)
 
 
-def default_tol(dtype: Any) -> float:
+def default_tol(dtype: DType) -> float:
     """About a hundred roundings in float32; in float64, enough for finite differences."""
     return 1e-9 if dtype.itemsize == 8 else 1e-5

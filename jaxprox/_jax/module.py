@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+UPGRADES: dict[type, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+"""For a class whose fields have changed, today's fields from those in a pickle."""
+
 
 class Rule(NamedTuple):
     """A condition on the values of some arrays, and what to say when it fails.
@@ -84,6 +87,11 @@ class Module:
         if "_frozen" in vars(self):
             raise AttributeError(f"{type(self).__name__} is immutable; build a new one.")
         vars(self)[name] = value
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        for kind in type(self).__mro__:
+            fields = UPGRADES[kind](fields) if kind in UPGRADES else fields
+        vars(self).update(fields)
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={_brief(value)}" for name, value in self._fields().items())

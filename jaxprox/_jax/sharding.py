@@ -28,3 +28,8 @@ def on_auto_axes(function: Callable[..., Any]) -> Callable[..., Any]:
             )(*args[:-1])
 
     return wrapped
+
+
+def is_sharded(*trees: Any) -> bool:
+    """Whether any leaf lives on a mesh of several devices."""
+    return any(jax.typeof(leaf).sharding.mesh.size > 1 for leaf in jax.tree.leaves(trees))

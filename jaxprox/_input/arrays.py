@@ -5,11 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 
-from jaxprox._module import Rule, is_traced
-
-Shape = tuple[int, ...]
+from jaxprox._jax.module import is_traced
+from jaxprox._jax.types import ArrayLike, DType, Shape
 
 
 def as_real(name: str, value: Any) -> Any:
@@ -47,7 +45,7 @@ def working_dtype(*arrays: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(wanted))
 
 
-def on_device(array: Any, dtype: DTypeLike) -> jax.Array:
+def on_device(array: Any, dtype: DType) -> jax.Array:
     """A JAX array that stays concrete inside `jit` if it was, so that it can be checked."""
     if is_traced(array):
         return array.astype(dtype)
@@ -55,7 +53,7 @@ def on_device(array: Any, dtype: DTypeLike) -> jax.Array:
         return jnp.asarray(array, dtype)
 
 
-def as_data(name: str, value: Any, dtype: DTypeLike | None = None) -> jax.Array:
+def as_data(name: str, value: Any, dtype: DType | None = None) -> jax.Array:
     """A non-empty floating JAX array."""
     array = as_real(name, value)
     if array.size == 0:
@@ -90,7 +88,7 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def cast(tree: Any, dtype: DTypeLike) -> Any:
+def cast(tree: Any, dtype: DType) -> Any:
     """The tree with its floating leaves in `dtype`. Host values stay on the host."""
 
     def convert(leaf: Any) -> Any:
@@ -106,83 +104,6 @@ def cast(tree: Any, dtype: DTypeLike) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def finite(name: str, array: Any) -> Rule:
-    """The rule that an array has no NaN or infinity."""
-    message = f"{name} has NaN, missing or infinite entries; drop or impute them."
-
-    def holds(a: Any) -> Any:
-        # NumPy's extremes carry a NaN, and need no temporary as large as the array.
-        return abs(np.array([a.min(), a.max()]) if isinstance(a, np.ndarray) else a) < np.inf
-
-    return Rule(message, holds, (array,))
-
-
-def nonnegative(name: str, array: Any) -> Rule:
-    """The rule that 0 ≤ array < ∞."""
-    message = f"{name} must be finite and non-negative."
-    return Rule(message, lambda a: (a >= 0) & (a < np.inf), (array,))
-
-
-def above(name: str, array: Any, bound: float = 0) -> Rule:
-    """The rule that bound < array < ∞."""
-    message = f"{name} must be finite and greater than {bound}."
-    return Rule(message, lambda a: (a > bound) & (a < np.inf), (array,))
-
-
-def between(name: str, array: Any, low: float, high: float) -> Rule:
-    """The rule that low ≤ array ≤ high."""
-    message = f"{name} must lie between {low} and {high}."
-    return Rule(message, lambda a: (a >= low) & (a <= high), (array,))
-
-
-def eps(like: Any) -> float:
-    """The machine epsilon of an array's dtype."""
-    return float(jnp.finfo(like.dtype).eps)
-
-
-def quotient(top: Any, bottom: Any) -> jax.Array:
-    """top / bottom, and 0 with a zero derivative where bottom is 0."""
-    empty = bottom == 0
-    return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
-
-
-def safe_sqrt(square: jax.Array) -> jax.Array:
-    """The square root, with derivative 0 rather than ∞ at 0."""
-    empty = square == 0
-    return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, square)))
-
-
-def along_rows(vector: jax.Array, like: jax.Array) -> jax.Array:
-    """Add trailing axes, so that one number a row broadcasts against `like`."""
-    return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
-
-
-def diagonal_of(matrix: jax.Array) -> jax.Array:
-    """`jnp.diag` of a square matrix, for which XLA would first transpose all of it on a CPU."""
-    return matrix.ravel()[:: len(matrix) + 1]
-
-
-def plus_diagonal(matrix: jax.Array, diagonal: jax.Array) -> jax.Array:
-    """matrix + diag(diagonal), in one pass."""
-    return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal[None, :], 0)
-
-
-def largest(array: jax.Array) -> jax.Array:
-    """max |array|, and ∞ if any entry is NaN."""
-    magnitude = jnp.abs(array)
-    # XLA's vectorised maximum on the CPU can drop a NaN, so it travels as infinity.
-    return jnp.max(jnp.where(jnp.isnan(magnitude), jnp.inf, magnitude))
-
-
-@jax.custom_jvp
-def known_as(known: jax.Array, formula: jax.Array) -> jax.Array:
-    """The value of `known` with the derivatives of `formula`, whose value need not be computed."""
-    return known
-
-
-known_as.defjvp(lambda primals, tangents: (known_as(*primals), tangents[1]))
-
-
 def as_key(key: Any) -> jax.Array:
     """A typed JAX random key, from one or from the raw data of one."""
     dtype = getattr(key, "dtype", np.dtype(object))
@@ -193,7 +114,8 @@ def as_key(key: Any) -> jax.Array:
     raise TypeError(f"key must be a JAX random key such as jax.random.key(0), but is {key!r}.")
 
 
-def in_single(product: Any, unit: jax.Array, v: jax.Array) -> jax.Array:
-    """Hv in v's dtype, from a float32 `product` with diag(unit)·H·diag(unit)."""
-    size = largest(v / unit)
-    return size * product(quotient(v / unit, size).astype(jnp.float32)).astype(v.dtype) / unit
+def pad_to(array: ArrayLike, shape: Shape, mode: Any = "constant") -> jax.Array:
+    """A concrete array extended at the end of its first axes, on the host, which compiles nothing."""
+    sizes = [(0, new - old) for new, old in zip(shape, array.shape, strict=False)]
+    sizes += [(0, 0)] * (array.ndim - len(sizes))
+    return jax.device_put(np.pad(array, sizes, mode) if sizes else array)

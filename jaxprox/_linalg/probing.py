@@ -1,16 +1,14 @@
 """Matrices and scales of linear maps that are known only by their products."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._arrays import quotient
-
-Product = Callable[[jax.Array], jax.Array]
+from jaxprox._jax.numerics import quotient
+from jaxprox._jax.types import DType, Product
 
 # Products taken at once: enough for matrix-matrix speed, few enough to bound the memory.
 _BATCH = 128
@@ -18,7 +16,7 @@ _BATCH = 128
 _LEAST_BATCH, _ROOM = 8, 2**21
 
 
-def matrix_of(product: Product, size: int, dtype: Any, scratch: int = 1) -> jax.Array:
+def matrix_of(product: Product, size: int, dtype: DType, scratch: int = 1) -> jax.Array:
     """The matrix whose row j is `product` of the jth unit vector, which takes `scratch` entries."""
     batches = -(-size // min(max(_ROOM // scratch, _LEAST_BATCH), _BATCH))
     # Equal batches, padded with zero vectors, compile once and leave no remainder.
@@ -36,13 +34,13 @@ def random_bits(seed: Any, count: int) -> jax.Array:
     return bits ^ (bits >> 16)
 
 
-def random_signs(seed: Any, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+def random_signs(seed: Any, shape: tuple[int, ...], dtype: DType) -> jax.Array:
     bits = random_bits(seed, math.prod(shape))
     return jnp.where(bits >> 31 == 1, 1, -1).astype(dtype).reshape(shape)
 
 
 def mean_square(
-    product: Product, shape: tuple[int, ...], dtype: Any, probes: int, seed: Any = 0
+    product: Product, shape: tuple[int, ...], dtype: DType, probes: int, seed: Any = 0
 ) -> jax.Array:
     """The mean of product(ε)² over random signs ε: an estimate of the squared row norms."""
     signs = random_signs(seed, (probes, *shape), dtype)
@@ -61,7 +59,7 @@ def level(estimates: jax.Array, spread: float) -> jax.Array:
     return jnp.where(known & (jnp.abs(logs - mean) < jnp.log(spread)), jnp.exp(mean), estimates)
 
 
-def equilibrate(product: Product, size: int, dtype: Any) -> jax.Array:
+def equilibrate(product: Product, size: int, dtype: DType) -> jax.Array:
     """A diagonal D that gives D^-½ H D^-½ rows of about unit norm (Ruiz's iteration, probed)."""
 
     def improve(turn: jax.Array, diagonal: jax.Array) -> jax.Array:

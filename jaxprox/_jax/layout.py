@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from jaxprox._arrays import Shape
+from jaxprox._jax.types import Shape
 
 
 @dataclasses.dataclass(frozen=True)

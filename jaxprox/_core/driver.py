@@ -1,0 +1,106 @@
+"""The one loop that runs any solver."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._core.problem import Problem
+from jaxprox._core.state import State, work
+from jaxprox._jax.control import has_doubled, repeat, select, when
+from jaxprox._jax.numerics import eps, largest
+from jaxprox._jax.types import DType
+from jaxprox.solution import History
+
+
+class Options(NamedTuple):
+    """What is static about a run."""
+
+    history_rows: int = 0
+    verbose: bool = False
+    from_user_start: bool = False
+    """Whether the start may be nonzero, so that the iterates may be shrinking toward the origin."""
+
+    def blank_history(self, dtype: DType) -> History | None:
+        if not self.history_rows:
+            return None
+        unknown = jnp.full(self.history_rows, jnp.nan, dtype)
+        return History(unknown, unknown, unknown.at[0].set(0), unknown.at[0].set(0))
+
+
+class _Run(NamedTuple):
+    state: State
+    history: History | None
+    stepped: jax.Array
+    inner_steps: jax.Array
+    best_value: jax.Array
+    best_residual: jax.Array
+
+
+def drive(
+    solver: Any,
+    problem: Problem,
+    state: State,
+    max_iter: jax.Array,
+    options: Options,
+    history: History | None,
+) -> tuple[State, History | None]:
+    """Test and step until a verified test passes, progress stops, or `max_iter` is reached.
+
+    A thorough test can cost as much as many steps, so one is asked for only at the start, after 8,
+    16, 32, … steps, and before stopping. Each part appears once in the loop, to be compiled once.
+    """
+    first, start_size = state.iterations, largest(state.point.x)
+
+    def turn(run: _Run) -> tuple[_Run, jax.Array]:
+        old, taken = run.state, run.state.iterations - first
+        thorough = ~run.stepped | has_doubled(taken, 8)
+        if options.from_user_start:
+            shrunk = thorough & _has_shrunk(old, start_size)
+            old = when(shrunk, lambda state: _try_origin(problem, state), old)
+        # Slow methods wander for long between records, so patience grows with the steps taken.
+        may_step = (old.iterations < max_iter) & (old.idle < solver.patience + taken // 3)
+        new = solver.turn(problem, old, may_step, thorough)
+
+        stepped = new.iterations > old.iterations
+        value, residual = problem.objective(old.point), new.residual
+        lower = value < run.best_value - 16 * eps(value) * (jnp.abs(value) + new.scaling.magnitude)
+        closer = residual < 0.9 * run.best_residual
+        idle = jnp.where(run.stepped, jnp.where(lower | closer, 0, old.idle + 1), old.idle)
+        inner_steps = new.stats.inner_iterations - old.stats.inner_iterations
+        if options.verbose:
+            line = "step {:4d}  value {:.10g}  residual {:.2e}  step size {:.3g}  inner steps {:d}"
+            numbers = old.iterations, value, residual, old.step_size, run.inner_steps
+            when(run.stepped, lambda _: jax.debug.print(line, *numbers), None)
+        history = run.history
+        if history is not None:
+            rows = 2 * [old.iterations] + 2 * [jnp.where(stepped, new.iterations, max_iter + 1)]
+            entries = value, residual, new.step_size, inner_steps.astype(value.dtype)
+            columns = zip(history, rows, entries, strict=True)
+            history = History(*(column.at[row].set(entry) for column, row, entry in columns))
+        run = _Run(
+            new._replace(idle=idle, stale=jnp.asarray(False)),
+            history,
+            stepped,
+            inner_steps,
+            jnp.where(lower, value, run.best_value),
+            # Residuals under different scalings don't compare.
+            jnp.where(closer | thorough, residual, run.best_residual),
+        )
+        return run, stepped | (~new.verified & jnp.isfinite(value))
+
+    unknown = jnp.full_like(state.tol, jnp.inf)
+    run = repeat(turn, _Run(state, history, jnp.asarray(False), jnp.int32(0), unknown, unknown))
+    return run.state, run.history
+
+
+def _has_shrunk(state: State, start_size: jax.Array) -> jax.Array:
+    size = largest(state.point.x)
+    return (size > 0) & (size < eps(size) ** 0.5 * start_size)
+
+
+def _try_origin(problem: Problem, state: State) -> State:
+    """Move to the origin if it is no worse: near it, no other x has a small relative error."""
+    origin = problem.g.evaluate(jnp.zeros_like(state.point.x))
+    point = select(problem.change(state.point, origin, state.scaling) <= 0, origin, state.point)
+    return state._replace(point=point, counts=state.counts + work(evaluations=1))

@@ -1,0 +1,187 @@
+"""The derivative of a solution, from the fixed point x = prox(x − T∇g(x))."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from jaxprox._core.problem import Problem
+from jaxprox._core.working_set import Selection, Subspace, on_working_set, top_rows
+from jaxprox._jax.batching import serial_vmap
+from jaxprox._jax.control import precise, select, when
+from jaxprox._jax.layout import structure_of
+from jaxprox._jax.numerics import eps, largest, quotient, straight_through
+from jaxprox._jax.types import PyTree
+from jaxprox._linalg.direct import solve_dense
+from jaxprox._linalg.factor import Factor
+from jaxprox._linalg.fixed_point import FixedPointSystem
+from jaxprox._linalg.krylov import conjugate_gradients, differentiable_solve, solve_iteratively
+from jaxprox._linalg.probing import random_signs
+from jaxprox.losses.smooth import Point
+from jaxprox.penalties.terms import Dual
+
+# Each column of an iterative prox's Jacobian is a linear solve, so few are formed.
+_ITERATIVE_DENSE_LIMIT = 128
+# A kept factorisation is within a tenth or so of the Hessian, so each product gains a digit.
+_PRECONDITIONED_LIMIT = 30
+# With a scaled entry this large in its inverse factor, the support may be singular.
+_NEARLY_SINGULAR = 300
+
+
+class FixedPoint(NamedTuple):
+    """What a solve leaves for its derivative."""
+
+    x: jax.Array
+    value: jax.Array
+    gradient: jax.Array
+    step: jax.Array
+    dual: Dual | None
+    trusted: jax.Array
+    """Whether the point is near enough to a solution for a derivative to mean something."""
+
+
+class Factorisation(NamedTuple):
+    """The solver's last factorisation of the Hessian on the support, and its working set."""
+
+    factor: Factor
+    rows: jax.Array | None = None
+    count: jax.Array | None = None
+
+
+@jax.custom_jvp
+def attach(
+    problem: Problem, found: FixedPoint, kept: Factorisation | None
+) -> tuple[jax.Array, jax.Array]:
+    """x and g(x) + h(x), as functions of the problem's arrays."""
+    return found.x, found.value
+
+
+@precise
+def _attach_jvp(primals: Any, tangents: Any) -> Any:
+    problem, found, kept = primals
+    x, value = attach(*primals)  # Through `attach` again, for the next order.
+    leaves, structure = jax.tree.leaves(problem), structure_of(problem)
+    dots = jax.tree.leaves(tangents[0])
+    # Only what is perturbed is differentiated: a tangent of zeros for X would be as large as X.
+    moving = [k for k, dot in enumerate(dots) if _perturbs(dot)]
+    values, pushes = [leaves[k] for k in moving], [dots[k] for k in moving]
+
+    def perturbed(values: list[jax.Array]) -> Problem:
+        changed = dict(zip(moving, values, strict=True))
+        return structure.unflatten(changed.get(k, leaf) for k, leaf in enumerate(leaves))
+
+    def point_of(problem: Problem) -> Point:
+        point = problem.g.evaluate(x)
+        return point._replace(gradient=straight_through(found.gradient, point.gradient))
+
+    def forward_backward(values: list[jax.Array]) -> jax.Array:
+        problem = perturbed(values)
+        return problem.forward_backward(point_of(problem), found.step, found.dual)[0]
+
+    def objective(values: list[jax.Array], x: jax.Array) -> jax.Array:
+        problem = perturbed(values)
+        return problem.g.value(x) + problem.h(x)
+
+    _, push = jax.jvp(forward_backward, (values,), (pushes,))
+    system = _system(problem, point_of(problem), found.step, found.dual)
+    fixed = jax.lax.stop_gradient((problem, found, kept))
+    solve = differentiable_solve(system.M, lambda rhs: _solve_on_support(*fixed, rhs)[0])
+    kinks_move = any(
+        not penalty.fixed_kinks and any(map(_perturbs, jax.tree.leaves(dot)))
+        for penalty, dot in zip(problem.h.penalties, tangents[0].h.penalties, strict=True)
+    )
+    if kinks_move:
+        x_dot = system.solve(push, solve)
+    else:  # The push lies on the support, and nothing off it has to be touched.
+        x_dot = system.root * system.P(solve(push / system.root))
+    x_dot *= jnp.where(found.trusted, 1, jnp.nan).astype(x.dtype)
+    _, value_dot = jax.jvp(objective, (values, x), (pushes, x_dot))
+    return (x, value), (x_dot, value_dot)
+
+
+attach.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
+def _perturbs(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _system(problem: Problem, point: Point, step: jax.Array, dual: Any) -> FixedPointSystem:
+    return FixedPointSystem.at(
+        lambda u: problem.h.prox(u, step, dual)[0],
+        point.x - step * point.gradient,
+        problem.g.hessian(point),
+        step,
+    )
+
+
+def _solve_on(
+    part: Subspace, found: FixedPoint, factor: Factor | None, rhs: jax.Array
+) -> jax.Array:
+    """M⁺·rhs, with the solver's factorisation if that will do, else a new one, else by products."""
+    problem, h, size = part.problem, part.problem.h, part.take(rhs).size
+    point = problem.g.evaluate(part.take(found.x))
+    point = point._replace(gradient=part.point(Point(*found[:3])).gradient)
+    system, b = _system(problem, point, part.take(found.step), found.dual), part.take(rhs)
+    if not problem.g.forms_matrix(size) or (h.iterative and size > _ITERATIVE_DENSE_LIMIT):
+        return part.put(solve_iteratively(system.M, b), rhs)
+
+    def anew(_: jax.Array) -> jax.Array:
+        return solve_dense(*system.dense(problem.g.matrix(point), h.separable), system.root, b)
+
+    if factor is None:
+        return part.put(anew(b), rhs)
+    # M is H, plus the penalty's ridge, scaled on each side by this.
+    scale = system.root * system.P(jnp.ones_like(b)) * (True if part.used is None else part.used)
+    in_use = jnp.arange(size, dtype=jnp.int32) < factor.count
+    R = jnp.where(
+        in_use[:, None] & factor.support[None, :], factor.rows * quotient(1, scale)[None, :], 0
+    )
+    suits = jnp.all(factor.support == (scale > 0)) & (largest(R) < _NEARLY_SINGULAR)
+    w, reached, _ = conjugate_gradients(
+        lambda v: R @ system.M(v @ R), suits * (R @ b), eps(b) ** 0.8, _PRECONDITIONED_LIMIT
+    )
+    return part.put(when(~(suits & reached), anew, w @ R), rhs)
+
+
+def _solve_one(
+    problem: Problem, found: FixedPoint, kept: Factorisation | None, rhs: jax.Array
+) -> jax.Array:
+    """M⁺·rhs, on a working set if one can hold the support."""
+    size = largest(rhs)  # Scaled to 1, so that a tiny or huge cotangent loses nothing.
+    rhs = quotient(rhs, size)
+
+    def solve_on(part: Subspace, _: jax.Array) -> jax.Array:
+        return _solve_on(part, found, None if part.outgrown or not kept else kept.factor, rhs)
+
+    def solve(zeros: jax.Array) -> jax.Array:
+        selection = _holding_support(problem, found, kept) if problem.working_set_size() else None
+        return on_working_set(selection, problem, solve_on, zeros)
+
+    return size * when(found.trusted & (size > 0), solve, jnp.zeros_like(rhs))
+
+
+def _holding_support(problem: Problem, found: FixedPoint, kept: Factorisation | None) -> Selection:
+    selection, x = Selection.empty(problem), found.x
+    probe = found.step * (2 + random_signs(0, x.shape, x.dtype) / 3)
+    argument = x - found.step * found.gradient
+    free = jax.jvp(lambda u: problem.h.prox(u, found.step, found.dual)[0], (argument,), (probe,))[1]
+    support = problem.h.by_row(((free != 0) | (x != 0)).astype(jnp.float32))
+    rows, count = (
+        top_rows(support, selection.rows.size)[::-1],
+        jnp.sum(support > 0, dtype=jnp.int32),
+    )
+    fits, count = count <= rows.size, jnp.minimum(count, rows.size)
+    if kept is not None and kept.rows is not None:
+        rows, count = select(kept.factor.count > 0, (kept.rows, kept.count), (rows, count))
+        fits |= kept.factor.count > 0
+    return selection.holding(problem, rows, count, 0)._replace(fits=fits)
+
+
+def _only_right_sides(*batched: PyTree) -> bool:
+    return not any(jax.tree.leaves(batched[:-1]))
+
+
+# The columns of a Jacobian share one factorisation, so they are vectorised everywhere.
+_solve_on_support = serial_vmap(lambda *args: (_solve_one(*args), None), together=_only_right_sides)

@@ -1,0 +1,130 @@
+"""The stopping test.
+
+A solve has converged when two numbers are at most `tol`. The first is the largest KKT violation,
+relative to the terms that balance in that coordinate. The second is the square of the relative
+Newton step on the support, which estimates the error that is left and so sees narrow valleys.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._core.problem import Problem, Subproblem
+from jaxprox._core.scaling import Scaling
+from jaxprox._jax.numerics import along_rows, eps, maxima, null_curvature, quotient, sums
+from jaxprox._jax.types import Product, Scalar
+from jaxprox._linalg.fixed_point import FixedPointSystem
+from jaxprox._linalg.krylov import conjugate_gradients
+from jaxprox.losses.predictor import LinearPredictor
+from jaxprox.losses.smooth import Point
+from jaxprox.penalties.terms import PROX_ACCURACY, Dual
+
+# A sum is known to about ε times the sum of its terms' magnitudes. With this share of that in the
+# scale of the test, float32's default tolerance asks for 8 ε.
+_NOISE_SHARE = 0.1
+# Conjugate gradients find a valley once they have dealt with the few steepest directions.
+_MAX_PRODUCTS = 25
+
+
+def kkt_violation(
+    problem: Problem, point: Point, scaling: Scaling, dual: Dual | None
+) -> tuple[jax.Array, Dual | None]:
+    """The first number, from the move of one proximal gradient step, and the prox's dual."""
+    target, dual = problem.forward_backward(point, scaling.step, dual)
+    if isinstance(problem, Subproblem):
+        return _with_prox_error(scaling.length(target - point.x) / problem.unit, dual)
+    x, slope, scale = jnp.abs(point.x), jnp.abs(point.gradient), scaling.scale
+    # A step shorter than a coordinate's own could round its move to zero.
+    hidden = eps(x) / 2 * x * jnp.maximum(1 / scaling.step - scale**2, 0)
+    violation = jnp.abs(target - point.x) / scaling.step + hidden
+    noise: Scalar = 0
+    if problem.predictor:
+        slopes, curvatures = _row_totals(problem.predictor, point)
+        noise = _NOISE_SHARE * slopes * jnp.sqrt(quotient(scaling.diagonal, curvatures))
+    balance = jnp.maximum(scale * jnp.maximum(scaling.size, scale * x), slope + noise)
+    worst, steepest = maxima(quotient(violation, balance + violation), slope)
+
+    # A gradient about to underflow, as with separable classes, would soon fake a zero.
+    least = jnp.finfo(x.dtype).tiny / eps(x) ** 1.5
+    in_range = (steepest == 0) | (steepest > least)
+    if problem.predictor and problem.predictor.model.positive:
+        # One long step can pass over that range. Only h can bring x back.
+        in_range &= (point.value > least) | (worst > 0)
+    in_range &= jnp.isfinite(steepest + scaling.magnitude + point.value)
+    return _with_prox_error(jnp.where(in_range, jnp.maximum(worst, eps(x) / 2), jnp.inf), dual)
+
+
+def _with_prox_error(residual: jax.Array, dual: Dual | None) -> tuple[jax.Array, Dual | None]:
+    """A residual is no better than the prox that it came from, and sets the next one's accuracy."""
+    if dual is None:
+        return residual, None
+    residual = jnp.maximum(residual, dual.error)
+    return residual, dual._replace(accuracy=PROX_ACCURACY * jnp.minimum(residual, 1))
+
+
+def _row_totals(g: LinearPredictor, point: Point) -> list[jax.Array]:
+    """The sums over rows of the sizes of the loss's first and second derivatives."""
+    return sums(jnp.abs(point.cache.gradient), jnp.abs(g.model.curvatures(point.cache.x)))
+
+
+def change_in_predictions(g: LinearPredictor, point: Point, predictions: jax.Array) -> jax.Array:
+    """The relative length of a linear model's step, given the predictions at its end.
+
+    It is the largest change beyond rounding, over the predictions' range and a typical working
+    residual. So a row counts however small its term, and a direction that no row sees does not.
+    """
+    z = point.cache.x
+    counted = True if g.model.sample_weight is None else along_rows(g.model.sample_weight > 0, z)
+    change, high, low = maxima(
+        *(jnp.where(counted, each, -jnp.inf) for each in (jnp.abs(predictions - z), z, -z))
+    )
+    change = jnp.maximum(change - 8 * eps(z) * jnp.maximum(high, low), 0)
+    return _share(change, high + low + quotient(*_row_totals(g, point)))
+
+
+def relative_decrement(
+    point: Point, scaling: Scaling, hessian: Product, move: jax.Array, decrease: jax.Array
+) -> jax.Array:
+    """The relative length of any other step: the Newton decrement over x's norm in the Hessian."""
+    x, decrease = point.x, jnp.abs(decrease)
+    size = jnp.abs(x @ hessian(x)) + jnp.abs(point.gradient) @ (jnp.abs(x) + jnp.abs(move))
+    # If x has run far along a flat direction, its own rounding hides any step.
+    rounding = eps(x) / 2 * scaling.size**2
+    return jnp.maximum(jnp.sqrt(_share(decrease, size)), _share(rounding, size))
+
+
+def _share(part: jax.Array, rest: jax.Array) -> jax.Array:
+    """part / (part + rest), and 1 if that is not a number."""
+    return jnp.fmin(quotient(part, part + rest), 1)
+
+
+def visible_violation(tol: jax.Array) -> jax.Array:
+    """The KKT violation that an error of √tol causes in a valley of relative curvature tol."""
+    return jnp.maximum(tol**1.5, eps(tol))
+
+
+def newton_step_length(problem: Problem, state: Any, hessian: Product) -> jax.Array:
+    """The relative Newton step, for a solver that has no factorisation to give it.
+
+    It is the semismooth Newton step, from a few steps of conjugate gradients, which can only fall
+    short of it. For an iterative prox it is just the proximal gradient step.
+    """
+    point, scaling = state.point, state.scaling
+    target = problem.forward_backward(point, scaling.step, state.dual)[0]
+    move, decrease = target - point.x, jnp.abs(problem.predicted_change(point, target))
+    if not problem.h.iterative:
+        ridge = null_curvature(move) / scaling.step
+        system = FixedPointSystem.at(
+            lambda u: problem.h.prox(u, scaling.step, None)[0],
+            point.x - scaling.step * point.gradient,
+            lambda v: hessian(v) + ridge * v,
+            scaling.step,
+        )
+        accuracy, rhs = visible_violation(state.tol) / state.violation, system.right_side(move)
+        z = conjugate_gradients(system.M, rhs, accuracy, _MAX_PRODUCTS, truncate=True)[0]
+        correction = jnp.where(accuracy < 1, system.correction(move, z), 0)
+        move, decrease = move + correction, decrease + jnp.abs(z @ rhs)
+    if g := problem.predictor:
+        return change_in_predictions(g, point, point.cache.x + g.predict(move))
+    return relative_decrement(point, scaling, hessian, move, decrease)

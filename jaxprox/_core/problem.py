@@ -1,0 +1,73 @@
+"""g + h on flat vectors."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._core.scaling import Scaling
+from jaxprox._jax.module import Module
+from jaxprox.losses.predictor import LinearPredictor
+from jaxprox.losses.smooth import PlusSeparable, Point, Restrictable, Smooth, linearization_error
+from jaxprox.penalties.terms import Dual, Terms
+
+
+class Problem(Module):
+    """A loss and a convex h. A smooth remainder of the user's penalty counts as part of g."""
+
+    def __init__(self, loss: Smooth, h: Terms) -> None:
+        self.loss = loss
+        self.h, self.remainder = h.split()
+
+    @property
+    def g(self) -> Smooth:
+        return self.loss if self.remainder is None else PlusSeparable(self.loss, self.remainder)
+
+    @property
+    def predictor(self) -> LinearPredictor | None:
+        """The loss, if it is a function of linear predictions."""
+        return self.loss if isinstance(self.loss, LinearPredictor) else None
+
+    def pull_back(self, x: jax.Array, outer: Point) -> Point:
+        """g at x, from the loss at x's predictions."""
+        assert self.predictor is not None
+        g, point = self.g, self.predictor.pull_back(x, outer)
+        return g.added_to(point) if isinstance(g, PlusSeparable) else point
+
+    def objective(self, point: Point) -> jax.Array:
+        return point.value + self.h(point.x)
+
+    def forward_backward(
+        self, point: Point, step: jax.Array, dual: Dual | None
+    ) -> tuple[jax.Array, Dual | None]:
+        """prox(x − step·∇g(x))."""
+        return self.h.prox(point.x - step * point.gradient, step, dual)
+
+    def feasible(self, x: jax.Array) -> jax.Array:
+        """x if it is in the domain of h, else a nearby point that is."""
+        if self.h.piecewise_quadratic:
+            pieces = self.h.pieces(x.dtype)
+            return jnp.clip(x, pieces.lower, pieces.upper)
+        # A vanishing step changes nothing but what a constraint's test forgave.
+        step = jnp.where(jnp.isfinite(self.h(x)), jnp.finfo(x.dtype).tiny ** 0.5, 1).astype(x.dtype)
+        moved = self.h.prox(x, jnp.full_like(x, step), None)[0]
+        return jnp.where(jnp.all(jnp.isfinite(moved)), moved, x)
+
+    def predicted_change(self, start: Point, target: jax.Array) -> jax.Array:
+        """Δ, the change in g + h on the way to `target` if g were linear."""
+        return start.gradient @ (target - start.x) + self.h.change(start.x, target)
+
+    def change(self, start: Point, end: Point, scaling: Scaling) -> jax.Array:
+        """(g + h)(end) − (g + h)(start), free of the rounding in g's value."""
+        error = linearization_error(self.g, start, end, scaling.magnitude)
+        return self.predicted_change(start, end.x) + error
+
+    def working_set_size(self) -> int:
+        """The most rows in a working set, or 0 if g or h can't use one."""
+        sparse = self.h.penalties[0].restrictable and self.h.layout.shapes[0]
+        return self.loss.working_set_size() if sparse and isinstance(self.loss, Restrictable) else 0
+
+
+class Subproblem(Problem):
+    """A problem inside one outer step. Its residual is the length of a move, in a fixed unit."""
+
+    def __init__(self, loss: Smooth, h: Terms, unit: jax.Array) -> None:
+        self.loss, self.h, self.remainder, self.unit = loss, h, None, unit

@@ -1,0 +1,1 @@
+"""Pytrees, tracing, control flow, batching and sharding. Nothing here optimises."""

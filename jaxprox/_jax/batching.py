@@ -1,0 +1,75 @@
+"""How a batch of solves is run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxprox._jax.control import precise
+from jaxprox._jax.sharding import is_sharded
+from jaxprox._jax.types import PyTree
+
+
+def serial_vmap(
+    function: Callable[..., tuple[PyTree, PyTree]],
+    together: Callable[..., bool] = lambda *batched: False,
+    shortcut: Callable[[PyTree, PyTree], Any] = lambda batched, args: None,
+) -> Callable[..., tuple[PyTree, PyTree]]:
+    """`function`, with a `vmap` rule that runs the batch one element after another on a CPU.
+
+    Vectorised solves each gather their own columns and all wait for the slowest, which costs a
+    CPU several times the work. An accelerator or a mesh has the width to spare, and there the
+    batch is vectorised. So it is wherever `together` says so, given a tree of booleans for each
+    argument that tells what is batched. The result cannot be differentiated.
+
+    `function` returns its result and a by-product, which is too large to keep for each element
+    and so is zero in a batch. `shortcut`, given those booleans and the arguments, may return a
+    faster way to all results on a CPU. That takes a function from an element's number to its
+    arguments, and their count.
+    """
+    function = jax.jit(function)  # Traced once, though the rule calls it several times.
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    @precise
+    def rule(size: int, batched: PyTree, *args: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(args)
+        flags = jax.tree.leaves(batched)
+        mapped = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+
+        def arguments(element: list[jax.Array]) -> PyTree:
+            own = iter(element)
+            pairs = zip(leaves, flags, strict=True)
+            return jax.tree.unflatten(structure, [next(own) if flag else a for a, flag in pairs])
+
+        def vectorised() -> PyTree:
+            return jax.vmap(lambda each: function(*arguments(each))[0], axis_size=size)(mapped)
+
+        def serial() -> PyTree:
+            run_all = shortcut(batched, args) if size else None
+            if run_all is None:
+                return lax.map(lambda each: wrapped(*arguments(each))[0], mapped)
+
+            def run(*leaves: jax.Array) -> tuple[PyTree, None]:
+                pairs = list(zip(leaves, flags, strict=True))
+                return run_all(
+                    lambda k: jax.tree.unflatten(structure, [a[k] if f else a for a, f in pairs]),
+                    size,
+                ), None
+
+            return serial_vmap(run)(*leaves)[0]  # So that an outer `vmap` is serial too.
+
+        if not mapped or is_sharded(mapped) or together(*batched):
+            result = vectorised()
+        else:
+            result = lax.platform_dependent(cpu=serial, default=vectorised)
+        element = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in mapped]
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments(element))[1])
+        return (result, blank), (
+            jax.tree.map(lambda _: True, result),
+            jax.tree.map(lambda _: False, blank),
+        )
+
+    return wrapped

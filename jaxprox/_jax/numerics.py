@@ -1,0 +1,86 @@
+"""Small array functions that are safe at zero, or that avoid a trap in XLA."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxprox._jax.types import Scalar
+
+
+def eps(like: Any) -> float:
+    """The machine epsilon of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def quotient(top: Any, bottom: Any) -> jax.Array:
+    """top / bottom, and 0 with a zero derivative where bottom is 0."""
+    empty = bottom == 0
+    return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
+
+
+def safe_sqrt(square: jax.Array) -> jax.Array:
+    """The square root, with derivative 0 rather than ∞ at 0."""
+    empty = square == 0
+    return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, square)))
+
+
+def along_rows(vector: jax.Array, like: jax.Array) -> jax.Array:
+    """Add trailing axes, so that one number a row broadcasts against `like`."""
+    return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
+
+
+def diagonal_of(matrix: jax.Array) -> jax.Array:
+    """`jnp.diag` of a square matrix, for which XLA would first transpose all of it on a CPU."""
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
+def plus_diagonal(matrix: jax.Array, diagonal: jax.Array) -> jax.Array:
+    """matrix + diag(diagonal), in one pass."""
+    return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal[None, :], 0)
+
+
+def maxima(*arrays: jax.Array) -> list[jax.Array]:
+    """The maximum of each array, all of one shape, or ∞ if it holds a NaN."""
+    # XLA's vectorised maximum on the CPU can drop a NaN, so it travels as infinity.
+    return _reduce(lax.max, -np.inf, [jnp.where(jnp.isnan(a), jnp.inf, a) for a in arrays])
+
+
+def sums(*arrays: jax.Array) -> list[jax.Array]:
+    """The sum of each array, all of one shape, to a few digits."""
+    return _reduce(lax.add, 0, arrays)
+
+
+def _reduce(combine: Callable[..., jax.Array], start: float, arrays: Sequence[jax.Array]) -> Any:
+    # XLA compiles one kernel for several reductions at once, and two or three for each alone.
+    starts = [np.array(start, a.dtype) for a in arrays]
+    axes = range(arrays[0].ndim)
+    return lax.reduce(list(arrays), starts, lambda a, b: list(map(combine, a, b)), axes)
+
+
+def largest(array: jax.Array) -> jax.Array:
+    """max |array|, and ∞ if any entry is NaN."""
+    magnitude = jnp.abs(array)
+    return jnp.max(jnp.where(jnp.isnan(magnitude), jnp.inf, magnitude))
+
+
+def null_curvature(like: jax.Array) -> float:
+    """A curvature, relative to the diagonal, that is just safely above rounding."""
+    return max(8 * eps(like), eps(like) ** 0.75 * (like.dtype == np.float64))
+
+
+@jax.custom_jvp
+def straight_through(known: jax.Array, formula: jax.Array) -> jax.Array:
+    """The value of `known` with the derivatives of `formula`, whose value need not be computed."""
+    return known
+
+
+straight_through.defjvp(lambda primals, tangents: (straight_through(*primals), tangents[1]))
+
+
+def last(count: Scalar, size: int) -> jax.Array:
+    """A mask of the last `count` among `size` entries."""
+    return jnp.arange(size, dtype=jnp.int32) >= size - count

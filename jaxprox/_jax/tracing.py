@@ -1,0 +1,159 @@
+"""A user's function as a pytree: what it closes over becomes its leaves."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.extend.core as jex
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprox._jax.layout import structure_of
+from jaxprox._jax.module import Module
+from jaxprox._jax.types import ArrayLike, PyTree
+
+# Derivative rules that keep bringing in new ones are followed this far, and then never reused.
+_MAX_RULE_DEPTH = 4
+_WITH_RULES = "custom_jvp_call", "custom_vjp_call"
+
+
+class Traced(Module):
+    """`function` at fixed argument shapes.
+
+    The arrays and numbers that the function closes over are lifted out, so that they can be batched
+    and differentiated like any argument. It is traced anew each time that one is built, so a
+    changed global is seen; equal programs compare equal, so it is not compiled anew.
+    """
+
+    static = ("program",)
+
+    def __init__(self, function: Callable[..., PyTree], *examples: PyTree) -> None:
+        with jax.default_matmul_precision("highest"):
+            # A new lambda defeats JAX's trace cache, which is keyed by the function's identity.
+            closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+        jaxpr, self.captured = _opened(closed)
+        self.program = _Program(jaxpr, result, (structure_of(result), _fingerprint(jaxpr)))
+
+    @property
+    def result(self) -> PyTree:
+        """The shape and dtype of what the function returns."""
+        return self.program.result
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        outputs = jax.core.eval_jaxpr(
+            self.program.jaxpr, [], *jax.tree.leaves((self.captured, args))
+        )
+        return structure_of(self.result).unflatten(outputs)
+
+
+def _opened(closed: Any) -> tuple[jex.Jaxpr, list[ArrayLike]]:
+    """The program with its constants and floating literals as first arguments, and their values."""
+    variables, values = list(closed.jaxpr.constvars), list(closed.consts)
+
+    def lifted(atom: Any, primitive: str = "") -> Any:
+        if not isinstance(atom, jex.Literal) or atom.aval.dtype.kind != "f":
+            return atom
+        if primitive == "pow" and atom.val % 1 == 0:  # XLA turns a known whole power into products.
+            return atom
+        variables.append(jex.Var(atom.aval.update(weak_type=False)))
+        values.append(np.array(atom.val, atom.aval.dtype))
+        return variables[-1]
+
+    equations = [
+        each.replace(invars=[lifted(atom, each.primitive.name) for atom in each.invars])
+        for each in closed.jaxpr.eqns
+    ]
+    outputs = [lifted(atom) for atom in closed.jaxpr.outvars]
+    inputs = [*variables, *closed.jaxpr.invars]
+    return closed.jaxpr.replace(
+        constvars=[], invars=inputs, eqns=equations, outvars=outputs
+    ), values
+
+
+class _Program:
+    def __init__(self, jaxpr: jex.Jaxpr, result: PyTree, fingerprint: Hashable) -> None:
+        self.jaxpr, self.result, self.fingerprint = jaxpr, result, fingerprint
+        self._hash = hash(fingerprint)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.fingerprint == other.fingerprint
+
+    def __repr__(self) -> str:
+        return f"<traced function {self._hash:x}>"
+
+
+class _Identity:
+    """Compares by identity, and keeps its object alive so that the identity is not reused."""
+
+    def __init__(self, target: object) -> None:
+        self.target = target
+
+    def __hash__(self) -> int:
+        return id(self.target)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.target is other.target
+
+
+def _fingerprint(jaxpr: Any, within: tuple[Hashable, ...] = ()) -> Hashable:
+    """A value that is equal for two jaxprs only if they, and their derivatives, compute the same.
+
+    `within` holds the functions whose derivative rules this jaxpr came from.
+    """
+    numbers: dict[jex.Var, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, jex.Literal):
+            return np.asarray(atom.val).tobytes(), atom.aval
+        return numbers.setdefault(atom, len(numbers)), atom.aval
+
+    def parameter(value: Any, primitive: str) -> Hashable:
+        if isinstance(value, jex.Jaxpr | jex.ClosedJaxpr):
+            if len(getattr(value, "consts", ())) or (primitive == "jit" and not within):
+                return _Identity(value)  # JAX caches what `jit` traces, so this is stable.
+            return _fingerprint(getattr(value, "jaxpr", value), within)
+        if type(value) in (tuple, list):
+            return tuple(parameter(item, primitive) for item in value)
+        if primitive in _WITH_RULES and (callable(value) or hasattr(value, "call_wrapped")):
+            return None  # A rule is wrapped anew at each trace, and known by what it computes.
+        try:
+            hash(value)
+        except TypeError:
+            return _Identity(value)
+        return value
+
+    def equation(each: jex.JaxprEqn) -> Hashable:
+        parameters = tuple((k, parameter(v, each.primitive.name)) for k, v in each.params.items())
+        new_rule = each.primitive.name in _WITH_RULES and parameters not in within
+        rule = _rule_fingerprint(jaxpr, each, (*within, parameters)) if new_rule else None
+        return each.primitive, tuple(map(name, [*each.invars, *each.outvars])), parameters, rule
+
+    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+
+
+def _rule_fingerprint(jaxpr: Any, equation: Any, within: tuple[Hashable, ...]) -> Hashable:
+    """What a custom derivative rule computes, with the values that it closes over."""
+    inputs, first = [jex.Var(atom.aval) for atom in equation.invars], equation.params["num_consts"]
+    call = equation.replace(invars=inputs)
+    alone = jaxpr.replace(constvars=[], invars=inputs, eqns=[call], outvars=call.outvars)
+
+    def pull_back(*values: jax.Array) -> PyTree:
+        def floating_outputs(*varied: jax.Array) -> list[jax.Array]:
+            outputs = jax.core.eval_jaxpr(alone, [], *values[:first], *varied)
+            return [each for each in outputs if jnp.issubdtype(each.dtype, jnp.inexact)]
+
+        outputs, backward = jax.vjp(floating_outputs, *values[first:])
+        return [each for each in backward(outputs) if each.dtype != jax.dtypes.float0]
+
+    if len(within) > _MAX_RULE_DEPTH:
+        return object()
+    try:
+        closed = jax.make_jaxpr(pull_back)(*(each.aval for each in inputs))
+        values = tuple(np.asarray(value).tobytes() for value in closed.consts)
+    except Exception:  # The user's rule may refuse this use, or close over a traced value.
+        return object()
+    return values, _fingerprint(closed.jaxpr, within)

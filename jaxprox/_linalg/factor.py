@@ -1,0 +1,90 @@
+"""A Cholesky factorisation that follows a support as coordinates join it and leave it."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxprox._jax.types import Scalar
+
+# Up to this size a product with all rows, most of them unused, costs less than a loop over some.
+_SMALL = 128
+
+
+class Factor(NamedTuple):
+    """The factorisation of A = H + diag(shift) on a support S of `count` coordinates.
+
+    Take R with R·A[S, S]·Rᵀ = I, the inverse of a Cholesky factor. The first `count` of `rows` hold
+    R in the columns of S, and R·A[S, :] in the others. So a combination of rows gives at once a
+    move on S and the change that it makes to the gradient off S. Coordinates leave by a
+    reflection of the rows, as in Goldfarb and Idnani's method, so R need not stay triangular.
+    """
+
+    rows: jax.Array
+    count: jax.Array
+    support: jax.Array
+    shift: jax.Array
+    """As it was when each coordinate joined."""
+
+    @classmethod
+    def empty(cls, like: jax.Array) -> Self:
+        rows = jnp.zeros(like.shape * 2, like.dtype)
+        return cls(rows, jnp.int32(0), jnp.zeros(like.shape, bool), jnp.zeros_like(like))
+
+    def cleared(self, condition: Scalar) -> Self:
+        count = jnp.where(condition, 0, self.count)
+        return self._replace(count=count, support=self.support & (count > 0))
+
+    def apply(self, v: jax.Array) -> jax.Array:
+        """R·v[S]."""
+        return self._in_use(self.rows @ jnp.where(self.support, v, 0))
+
+    def combine(self, weights: jax.Array) -> jax.Array:
+        """The sum of the rows, with weights that are zero past `count`."""
+
+        def add(i: jax.Array, total: jax.Array) -> jax.Array:
+            return total + weights[i] * self.rows[i]
+
+        return self._by_row(add, jnp.zeros_like(weights), lambda: weights @ self.rows)
+
+    def added(self, H: jax.Array, j: jax.Array, shift: jax.Array, least: jax.Array) -> Self:
+        """With j in the support. A pivot is taken as positive, and as at least `least`."""
+        own = jnp.arange(self.shift.size, dtype=j.dtype) == j
+        row = jnp.where(self.support, 0, H[j]) - self.combine(self._in_use(self.rows[:, j]))
+        pivot = jnp.maximum(jnp.abs(row[j] + shift), least)
+        row = jnp.where(own, 1, row) * lax.rsqrt(pivot)
+        rows = lax.dynamic_update_index_in_dim(self.rows, jnp.zeros_like(row), j, 1)
+        rows = lax.dynamic_update_index_in_dim(rows, row, self.count, 0)
+        return type(self)(
+            rows, self.count + 1, self.support | own, jnp.where(own, shift, self.shift)
+        )
+
+    def removed(self, H: jax.Array, j: jax.Array) -> Self:
+        """Without j. A reflection gathers column j in the last row, which is then dropped."""
+        index = jnp.arange(self.shift.size, dtype=jnp.int32)
+        column, final = self._in_use(self.rows[:, j]), index == self.count - 1
+        mirror = column + jnp.where(final, jnp.copysign(jnp.sqrt(column @ column), column), 0)
+        image = self.combine(mirror) * (2 / (mirror @ mirror))
+
+        def reflect(i: jax.Array, rows: jax.Array) -> jax.Array:
+            return lax.dynamic_update_index_in_dim(rows, rows[i] - mirror[i] * image, i, 0)
+
+        rows = self._by_row(reflect, self.rows, lambda: self.rows - jnp.outer(mirror, image))
+        support = self.support & (index != j.astype(jnp.int32))
+        new = self._replace(rows=rows, count=self.count - 1, support=support)
+        return new._replace(rows=lax.dynamic_update_index_in_dim(rows, new.apply(H[j]), j, 1))
+
+    def _in_use(self, column: jax.Array) -> jax.Array:
+        return jnp.where(jnp.arange(column.size, dtype=jnp.int32) < self.count, column, 0)
+
+    def _by_row(
+        self, body: Callable[..., jax.Array], start: jax.Array, at_once: Callable[[], jax.Array]
+    ) -> jax.Array:
+        if self.shift.size <= _SMALL:
+            return at_once()
+        count = self.count.astype(jnp.uint32)
+        return lax.platform_dependent(
+            cpu=lambda: lax.fori_loop(jnp.uint32(0), count, body, start), default=at_once
+        )

@@ -1,0 +1,126 @@
+"""The default model: g's own Hessian, formed as rarely and as roughly as does no harm."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._core.problem import Problem
+from jaxprox._core.scaling import Scaling
+from jaxprox._jax.control import when
+from jaxprox._jax.numerics import diagonal_of, plus_diagonal
+from jaxprox._jax.sharding import is_sharded
+from jaxprox._jax.types import DType, Product, PyTree
+from jaxprox._linalg.probing import random_bits
+from jaxprox.hessians.base import Curvature, Feedback
+from jaxprox.hessians.exact import Exact
+from jaxprox.hessians.subsampled import rows_of
+from jaxprox.losses.smooth import Point, finite_sum_of
+from jaxprox.operators.base import Reuse
+from jaxprox.operators.dense import Dense
+
+# Multiplications in a Gram matrix that takes half a millisecond. Below it nothing is saved.
+_COSTLY = 2**24
+# A matrix is kept while each step with it cuts the residual by this much.
+_MISS = 0.1
+# Rows for each column in a sample whose Gram matrix is right to about a tenth.
+_SAMPLE_RATIO = 100
+# A sample will do until the relative step is this short.
+_FAR = 0.05
+# The error in a float32 Gram matrix, relative to its diagonal, which is added to keep it definite.
+_SINGLE_ERROR = 1e-6
+
+_SAMPLED, _SINGLE, _FULL = range(3)
+
+
+class _Kept(NamedTuple):
+    matrix: jax.Array
+    changed: jax.Array
+    curvatures: jax.Array | None
+    """Of the rows, when the matrix was formed."""
+    accuracy: jax.Array
+
+
+class Lazy(Exact):
+    """A costly Hessian matrix is kept, across steps and across λ, while it still predicts well.
+
+    New columns of a working set are added to it. A Gram matrix is formed from a sample of the rows
+    while x is far from the solution, and in float32 until a step meets a curvature too small for
+    that. None of this touches the gradient, so it changes the way and not the answer.
+    """
+
+    def start(self, problem: Problem, point: Point) -> PyTree:
+        formed, size = super().start(problem, point), point.x.size
+        rows = finite_sum_of(problem.loss, point)
+        height = size if rows is None else rows.predictions.size
+        # A product a column is many times as slow as a Gram matrix.
+        cost = height * size * size * (1 if rows and rows.has_gram else 32)
+        if formed is None or cost < _COSTLY:
+            return formed
+        curvatures = jnp.zeros_like(rows.curvatures) if rows and rows.has_gram else None
+        return _Kept(*formed, curvatures, jnp.int32(_SAMPLED))
+
+    def refresh(self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback) -> PyTree:
+        if not isinstance(memory, _Kept):
+            return super().refresh(problem, point, memory, feedback)
+        g = problem.loss
+        stale = (feedback.miss > _MISS) & ~jnp.asarray(feedback.converging) & (not g.quadratic)
+        if memory.curvatures is None:
+            changed = stale | feedback.changed
+            matrix = when(changed, lambda _: g.matrix(point), memory.matrix)
+            return _Kept(matrix, changed, None, jnp.int32(_FULL))
+
+        rows = rows_of(problem, point)
+        design, (n, p) = rows.design, rows.design.shape
+        samples = isinstance(design, Dense) and not is_sharded(design) and not g.quadratic
+        stride = min(n // (_SAMPLE_RATIO * p), 16) if samples else 1
+        accuracy = jnp.where((feedback.step > _FAR) & (stride > 1), _SAMPLED, _SINGLE)
+        accuracy = jnp.where(feedback.curvature < 10 * _SINGLE_ERROR, _FULL, accuracy)
+        accuracy = jnp.maximum(accuracy, memory.accuracy).astype(jnp.int32)
+        stale |= (accuracy != memory.accuracy) | (feedback.changed & (feedback.kept == 0))
+        changed = stale | feedback.changed
+        curvatures = when(stale, lambda _: rows.curvatures, memory.curvatures)
+
+        def gram(dtype: DType) -> Product:
+            kept = jnp.where(stale, 0, feedback.kept)
+            return lambda old: design.gram(curvatures, dtype, Reuse(old, kept))
+
+        matrix, sampled = memory.matrix, accuracy == _SAMPLED
+        if stride > 1:
+            matrix = when(changed & sampled, lambda _: _sampled(design, curvatures, stride), matrix)
+        if point.x.dtype == jnp.float32:
+            matrix = when(changed & ~sampled, gram(jnp.float32), matrix)
+            return _Kept(matrix, changed, curvatures, accuracy)
+        matrix = when(changed & (accuracy == _SINGLE), gram(jnp.float32), matrix)
+        # Columns may be in units beyond the range of float32.
+        diagonal = jnp.abs(diagonal_of(matrix))
+        in_range = jnp.all((diagonal < 1e30) & ((diagonal > 1e-30) | (diagonal == 0)))
+        accuracy, stale = (
+            jnp.where(in_range, accuracy, _FULL),
+            stale | (~in_range & (accuracy < _FULL)),
+        )
+        matrix = when(changed & (accuracy == _FULL), gram(jnp.float64), matrix)
+        return _Kept(matrix, changed, curvatures, accuracy)
+
+    def model(
+        self, problem: Problem, point: Point, scaling: Scaling, memory: PyTree
+    ) -> tuple[Curvature, PyTree]:
+        curvature, _ = super().model(problem, point, scaling, memory)
+        if not isinstance(memory, _Kept):
+            return curvature, memory
+        single = (memory.accuracy < _FULL) & (point.x.dtype != jnp.float32)
+        margin = jnp.where(single, _SINGLE_ERROR * jnp.abs(diagonal_of(memory.matrix)), 0)
+        return curvature._replace(
+            shift=curvature.shift + margin, rough=memory.accuracy == _SAMPLED
+        ), memory
+
+
+def _sampled(design: Any, curvatures: jax.Array, stride: int) -> jax.Array:
+    """From one row in each run of `stride`, at random so that no period in the data can bias it."""
+    count = len(curvatures) // stride
+    jitter = random_bits(0, count) % jnp.uint32(stride)
+    index = jnp.arange(count, dtype=jnp.uint32) * jnp.uint32(stride) + jitter
+    matrix = design.rows(index).gram(stride * curvatures[index], jnp.float32)
+    # What the sample misses, such as a rare feature, must not seem to have no curvature.
+    diagonal = jnp.abs(diagonal_of(matrix))
+    return plus_diagonal(matrix, jnp.where(diagonal > 0, diagonal / count, jnp.mean(diagonal)))

@@ -1,0 +1,96 @@
+"""A linear model as solvers see it: F(Ax), with any intercept as the last column of A."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._jax.types import Product, Scalar
+from jaxprox.losses.smooth import FiniteSum, Point, Restrictable, Smooth, SumOverRows
+from jaxprox.operators.base import HasGram, Reuse, Stored
+from jaxprox.operators.tiles import GRAM_LIMIT
+
+# Without a Gram matrix a Hessian costs a product a column, which pays up to this many unknowns.
+_PROBED_LIMIT = 256 + 1
+# Entries in a matrix whose products take less than a millisecond.
+_SMALL = 2**21
+
+
+class OfPredictions(Smooth):
+    """F, the loss as a function of the predictions."""
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.quadratic = model, model.quadratic
+
+    def value(self, x: jax.Array) -> jax.Array:
+        return self.model.total(x)
+
+
+class LinearPredictor(Restrictable, SumOverRows):
+    """g(x) = F(Ax). A point caches that of F, so moving along a line takes no pass over A."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    @property
+    def quadratic(self) -> bool:  # type: ignore[override]
+        return self.model.quadratic
+
+    @property
+    def convex(self) -> bool:  # type: ignore[override]
+        return self.model.convex
+
+    @property
+    def outer(self) -> Smooth:
+        return OfPredictions(self.model)
+
+    def predict(self, x: jax.Array) -> jax.Array:
+        return self.model.X.matvec(x.reshape(-1, *self.model.outputs))
+
+    def pull_back(self, x: jax.Array, outer: Point) -> Point:
+        """g at x, from F at its predictions."""
+        return Point(x, outer.value, self.model.X.gradient(outer.gradient).ravel(), outer)
+
+    def value(self, x: jax.Array) -> jax.Array:
+        return self.model.total(self.predict(x))
+
+    def evaluate(self, x: jax.Array) -> Point:
+        return self.pull_back(x, self.outer.evaluate(self.predict(x)))
+
+    def hessian(self, point: Point) -> Product:
+        middle = self.model.row_hessian(point.cache.x)
+        return lambda v: self.model.X.rmatvec(middle(self.predict(v))).ravel()
+
+    def forms_matrix(self, size: int) -> bool:
+        X, model = self.model.X, self.model
+        if isinstance(X, HasGram) and model.elementwise and not model.outputs:
+            return size <= GRAM_LIMIT + 1
+        # Only a dense matrix multiplies many vectors at little more than the cost of one.
+        return size <= _PROBED_LIMIT and (isinstance(X, HasGram) or X.shape[0] * size <= _SMALL)
+
+    def matrix(self, point: Point) -> jax.Array:
+        rows = self.finite_sum(point)
+        return rows.design.gram(rows.curvatures) if rows.has_gram else super().matrix(point)
+
+    def diagonal(self, point: Point) -> jax.Array:
+        return self.model.X.column_squares(jnp.abs(self.model.curvatures(point.cache.x))).ravel()
+
+    def working_set_size(self) -> int:
+        X, intercept = self.model.X, self.model.intercept
+        size = X.working_set_size() if isinstance(X, Stored) else 0
+        return size and min(size, X.shape[1]) - intercept
+
+    def restrict(self, rows: jax.Array, count: Scalar, previous: Reuse | None = None) -> Smooth:
+        X, intercept = self.model.X, int(self.model.intercept)
+        if intercept:
+            rows = jnp.append(rows, jnp.asarray(X.shape[1] - 1, rows.dtype))
+        if previous:
+            kept = jnp.where(previous.count > 0, previous.count + intercept, 0)
+            previous = Reuse(previous.result.model.X, kept)
+        return LinearPredictor(self.model.replace(X=X.columns(rows, count + intercept, previous)))
+
+    def finite_sum(self, point: Point) -> FiniteSum:
+        model, z = self.model, point.cache.x
+        separable = model.row_separable and isinstance(model.X, Stored)
+        slopes, curvatures = jax.grad(model.total), model.curvatures(z)
+        return FiniteSum(model.X, slopes, z, curvatures, model.elementwise, separable)

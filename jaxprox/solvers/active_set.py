@@ -1,0 +1,232 @@
+"""The exact minimiser of a quadratic plus a piecewise linear or quadratic penalty."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+import jaxprox
+from jaxprox._core.problem import Problem
+from jaxprox._core.state import State, work
+from jaxprox._jax.control import repeat, when
+from jaxprox._jax.numerics import diagonal_of, eps, maxima, null_curvature
+from jaxprox._jax.xla import in_one_kernel
+from jaxprox._linalg.factor import Factor
+from jaxprox.losses.smooth import Point
+from jaxprox.penalties.base import Pieces
+from jaxprox.solvers.base import Solver
+from jaxprox.solvers.coordinate import SWEEPS_AT_ONCE, Shuffled
+from jaxprox.solvers.inner import QuadraticModel, descend
+
+# Up to this many unknowns, building the factorisation takes less than a millisecond.
+_SWEEP_FROM = 128
+# Fewer changes to the support than this are made without trying coordinate descent.
+_FEW_CHANGES = 32
+# A factorisation serves a diagonal that has changed by this share. Refinement makes up the rest.
+_SHIFT_DRIFT = 0.25
+# Each round of refinement at least halves the residual, or is the last.
+_MAX_ROUNDS = 20
+
+
+class Kept(NamedTuple):
+    """What the method keeps from one subproblem to the next."""
+
+    factor: Factor
+    sweeps: jax.Array
+    """Of coordinate descent, since the factorisation was last cleared."""
+
+
+class ActiveSet(Solver):
+    """The primal active-set method, for `L1`, `ElasticNet`, `Ridge`, `Box`, `MCP` and `SCAD`.
+
+    On a support with fixed signs, Newton's subproblem is a linear system. The method steps toward
+    its solution, drops the first coordinate to reach zero or a bound, and at the solution adds the
+    worst KKT violator. It ends exactly, whatever the conditioning. Its Cholesky factorisation is
+    updated as coordinates come and go, and is kept for as long as the Hessian is.
+
+    A ridge near rounding, which iterative refinement then removes, makes repeated columns share
+    their coefficient. If a large support is far from right, on a CPU coordinate descent goes first.
+
+    It is the default inner solver where it applies. Alone, it is `ProxNewton(inner=ActiveSet())`.
+
+    >>> g = losses.LeastSquares([[1.0, 1.0, 0.0], [0.0, 0.0, 1.0]], [3.0, -2.0])
+    >>> solver = solvers.ProxNewton(inner=solvers.ActiveSet())
+    >>> fit = jp.minimize(g, penalties.L1(0.5), solver=solver)
+    >>> print(f"{fit.x[0] + fit.x[1]:.3f} {fit.x[2]:.3f}")
+    2.000 -1.000
+    """
+
+    max_inner = 10_000
+
+    def outermost(self) -> Solver:
+        return jaxprox.solvers.ProxNewton(inner=self)
+
+    def check(self, problem: Problem, point: Point) -> None:
+        raise ValueError(
+            "solvers.ActiveSet solves Newton's subproblem; use solvers.ProxNewton(inner=solvers."
+            "ActiveSet()), or use solvers.FISTA()."
+        )
+
+    def solve(
+        self,
+        model: QuadraticModel,
+        problem: Problem,
+        outer: State,
+        reduction: jax.Array,
+        limit: jax.Array,
+        kept: Kept,
+    ) -> tuple[Point, jax.Array, Kept]:
+        """The minimiser of model + h, the work counted, and what to keep."""
+        if not problem.h.piecewise_quadratic:
+            raise ValueError(
+                "solvers.ActiveSet needs L1, ElasticNet, Ridge, Box, NonNegative, MCP or SCAD; "
+                "for this penalty use solvers.FISTA()."
+            )
+        start, scaling, H = model.origin, outer.scaling, model.curvature.matrix
+        assert H is not None
+        pieces, diagonal = problem.h.pieces(H.dtype), jnp.abs(diagonal_of(H))
+        # Where g is flat, the step of the scaling stands in for curvature.
+        flat = jnp.where(scaling.scale**2 > 2 * scaling.diagonal, scaling.scale**2, 0)
+        ridge = null_curvature(H) * diagonal + flat
+        shift = model.shift + pieces.ridge + ridge
+        drifted = jnp.abs(shift - kept.factor.shift) > _SHIFT_DRIFT * jnp.abs(shift)
+        clear = model.curvature.changed | jnp.any(drifted & kept.factor.support)
+        factor, sweeps = kept.factor.cleared(clear), jnp.where(clear, 0, kept.sweeps)
+        qp = _QuadraticProgram(
+            H, model.shift + flat, shift, ridge, pieces, scaling.scale, scaling.size
+        )
+
+        point, counts, pending = start, work(), limit > 0
+        if start.x.size > _SWEEP_FROM:
+            # A sweep costs about one update, so neither way can waste more than half the time.
+            entering = qp.entering(start.x, start.gradient + pieces.ridge * start.x) > 0
+            changes = jnp.sum(entering & ~factor.support, dtype=jnp.int32)
+            budget = jnp.minimum((changes - _FEW_CHANGES - sweeps) // SWEEPS_AT_ONCE, limit)
+            budget = lax.platform_dependent(cpu=lambda: budget, default=lambda: 0 * budget)
+            swept, _ = descend(Shuffled(), model, start, problem, outer, reduction, budget)
+            point, counts = swept.point, swept.counts
+            sweeps += SWEEPS_AT_ONCE * swept.iterations
+            pending &= (budget <= 0) | swept.unfinished
+
+        x, gradient, factor, steps, rounds = in_one_kernel(
+            lambda: qp.minimize(point, factor, reduction**2, jnp.where(pending, limit, 0))
+        )
+        counts += work(iterations=steps, hessian_products=2 * rounds)
+        return model.point_at(x, gradient), counts, Kept(factor, sweeps)
+
+
+class _Pivoting(NamedTuple):
+    x: jax.Array
+    gradient: jax.Array
+    positive: jax.Array
+    """The side of zero that each coordinate of the support is on, or is heading for."""
+    factor: Factor
+    stationary: jax.Array
+    """Whether x is optimal on the support."""
+    steps: jax.Array
+
+
+class _QuadraticProgram(NamedTuple):
+    """The quadratic program. Its Hessian is H + diag(`damping` + the penalty's ridge)."""
+
+    H: jax.Array
+    damping: jax.Array
+    shift: jax.Array
+    """What is added to H in the factorisation: all of that diagonal, and `ridge`."""
+    ridge: jax.Array
+    pieces: Pieces
+    scale: jax.Array
+    size: jax.Array
+
+    def violation(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
+        """How fast the objective falls along each coordinate, in scaled units."""
+        left, right, _, lower, upper = self.pieces
+        up = jnp.where(x < upper, -gradient - jnp.where(x < 0, left, right), 0)
+        down = jnp.where(x > lower, gradient + jnp.where(x > 0, right, left), 0)
+        return jnp.maximum(jnp.maximum(up, down), 0) / self.scale
+
+    def entering(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
+        """Each coordinate's claim to join the support: ∞ between kinks, else its violation."""
+        left, right, _, lower, upper = self.pieces
+        smooth = (lower < x) & (x < upper) & ((x != 0) | (left == right))
+        # A coordinate that g ignores is left alone, as most of a small working set's slots are.
+        smooth &= (x != 0) | (gradient != 0)
+        beyond_rounding = self.violation(x, gradient) - 2 * eps(x) * self.size
+        return jnp.where(smooth, jnp.inf, beyond_rounding)
+
+    def minimize(
+        self, start: Point, factor: Factor, reduction: jax.Array, limit: jax.Array
+    ) -> tuple[jax.Array, jax.Array, Factor, jax.Array, jax.Array]:
+        """Iterative refinement: solve with the factorised matrix, then take the true gradient."""
+
+        def residual(x: jax.Array, gradient: jax.Array) -> jax.Array:
+            return maxima(self.violation(x, gradient + self.pieces.ridge * x))[0]
+
+        first = residual(start.x, start.gradient)
+        goal = jnp.maximum(reduction * first, eps(first) * self.size)
+
+        def refine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            old, gradient, factor, steps, rounds, before, _ = carry
+            total = gradient + self.pieces.ridge * old
+            positive = jnp.where(old == 0, total < 0, old > 0)
+            state = _Pivoting(old, total, positive, factor, jnp.asarray(False), steps)
+            x, _, _, factor, _, steps = repeat(lambda s: self.pivot(s, limit), state)
+            gradient += self.H @ (x - old) + self.damping * (x - old)
+            after = residual(x, gradient)
+            going = (after > goal) & (after < before / 2) & (steps < limit) & (rounds < _MAX_ROUNDS)
+            return x, gradient, factor, steps, rounds + 1, after, going
+
+        none = jnp.int32(0)
+        carry = start.x, start.gradient, factor, none, none, first, limit > 0
+        x, gradient, factor, steps, rounds, after, _ = lax.while_loop(
+            lambda c: c[-1], refine, carry
+        )
+        # Updates lose accuracy, slowly. A factorisation that no longer helps is built again.
+        worn = (rounds > 0) & ~(after <= jnp.maximum(first / 2, 16 * goal))
+        return x, gradient, factor.cleared(worn), steps, rounds
+
+    def pivot(self, state: _Pivoting, limit: jax.Array) -> tuple[_Pivoting, jax.Array]:
+        """Add the coordinate with the best claim, if it may join now, and then take a step."""
+        claims = jnp.where(state.factor.support, 0, self.entering(state.x, state.gradient))
+        j = lax.argmax(claims, 0, jnp.uint32)
+        # Violators wait until x is optimal on the support, which makes them move the right way.
+        between_kinks = claims[j] == jnp.inf
+        joins = between_kinks | (state.stationary & (claims[j] > 0))
+        factor = when(
+            joins, lambda f: f.added(self.H, j, self.shift[j], self.ridge[j]), state.factor
+        )
+        side = jnp.where(state.x == 0, state.gradient < 0, state.x > 0)
+        new = state._replace(
+            factor=factor,
+            positive=jnp.where(state.factor.support, state.positive, side),
+            stationary=state.stationary & ~joins,
+        )
+        done = new.stationary
+        new = when(~done & ~between_kinks, self.step, new)
+        # If rounding sent a violator straight back out, it would join again for ever.
+        bounced = joins & ~new.factor.support[j] & (new.x[j] == state.x[j])
+        return new, ~done & ~bounced & (new.steps < limit)
+
+    def step(self, state: _Pivoting) -> _Pivoting:
+        """Go toward the minimiser on the support, and drop the first coordinate to meet a kink."""
+        x, gradient, positive, factor, _, steps = state
+        left, right, _, lower, upper = self.pieces
+        slope = gradient + jnp.where(positive, right, left)
+        both = -factor.combine(factor.apply(slope))
+        direction = jnp.where(factor.support, both, 0)
+        lower = jnp.where((left < right) & positive, jnp.maximum(lower, 0), lower)
+        upper = jnp.where((left < right) & ~positive, jnp.minimum(upper, 0), upper)
+        bound = jnp.where(direction > 0, upper, lower)
+        room = jnp.where(direction == 0, jnp.inf, (bound - x) / direction)
+        j = lax.argmin(room, 0, jnp.uint32)
+        blocked, t = room[j] < 1, jnp.minimum(room[j], 1)
+        moved = jnp.where(room <= t, bound, jnp.clip(x + t * direction, lower, upper))
+        return _Pivoting(
+            jnp.where(factor.support, moved, x),
+            gradient + t * jnp.where(factor.support, -slope, both),
+            positive,
+            when(blocked, lambda factor: factor.removed(self.H, j), factor),
+            ~blocked,
+            steps + 1,
+        )
