@@ -1,6 +1,5 @@
 """Choosing λ by cross-validation."""
 
-import functools
 import numbers
 from typing import Any
 
@@ -9,17 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._core.arguments import Arguments
-from jaxprox._core.run import Settings
-from jaxprox._input.arrays import as_count, pad_to
+from jaxprox._input.arrays import as_count
 from jaxprox._jax.module import Module, enforce, is_traced
-from jaxprox._jax.progress import Progress
-from jaxprox._jax.tracing import Traced
-from jaxprox._jax.xla import quick_jit
+from jaxprox._jax.types import ArrayLike
+from jaxprox._jax.xla import is_eager, quick_jit, without_constant_folding
 from jaxprox.losses.linear import LinearModel
-from jaxprox.paths import PenaltyFamily, grid_for, read_family, solve_path
+from jaxprox.paths import PenaltyFamily, grid_for, read_family, with_progress
 from jaxprox.solution import Solution, Status
-from jaxprox.solve import configure, warn_unless_converged
+from jaxprox.solve import warn_unless_converged
 
 
 class CrossValidation(Module):
@@ -107,38 +103,30 @@ def validate_on(
 ) -> CrossValidation:
     """`cross_validate` on any splits, given as boolean masks of shape (folds, rows)."""
     family = read_family(g, penalty, x0, (), options)
-    arguments: Any = family.arguments
     _check_folds(g, train, test)
-    lambdas, _ = grid_for(family, lambdas, num, ratio, options)
-    settings, static = configure(arguments, **options)
-    bar = Progress.if_asked(progress, "cross-validation", len(test) * lambdas.size)
-    train, test = (pad_to(mask, (len(mask), len(arguments.loss.y))) for mask in (train, test))
-    losses, solutions = _validate(
-        arguments, family.terms, lambdas, settings, train, test, (static, bar)
-    )
-    warn_unless_converged(solutions, settings.tol)
-    return CrossValidation(lambdas, losses, solutions.status)
+    total = len(test) * (num if lambdas is None else np.size(lambdas))
+    family = with_progress(family, progress, "cross-validation", total)
+    # With weights, all rows make a problem of the same kind as a fold's, which is compiled once.
+    loss: Any = family.arguments.loss
+    loss = _reweighted(loss, np.ones(len(loss.y), bool))
+    family = family._replace(arguments=family.arguments._replace(loss=loss))
+    lambdas, start = grid_for(family, lambdas, num, ratio)
+
+    def fold(masks: ArrayLike) -> tuple[jax.Array, Solution]:
+        fits = family.solve(lambdas, loss=_reweighted(loss, masks[0]), x0=start)
+        return _losses(_reweighted(loss, masks[1]), fits.x), fits.replace(x=None)
+
+    masks = np.pad(np.stack([train, test], axis=1), [(0, 0), (0, 0), (0, len(loss.y) - len(g.y))])
+    if is_eager(family, lambdas):
+        losses, fits = jax.tree.map(lambda *each: jax.device_put(np.stack(each)), *map(fold, masks))
+    else:
+        losses, fits = lax.map(fold, masks)
+    warn_unless_converged(fits, family.settings.tol)
+    return CrossValidation(lambdas, losses, fits.status)
 
 
-@functools.partial(quick_jit, static_argnums=6)
-def _validate(
-    arguments: Arguments,
-    family: Traced,
-    lambdas: jax.Array,
-    settings: Settings,
-    train: jax.Array,
-    test: jax.Array,
-    static: Any,
-) -> tuple[jax.Array, Solution]:
-    g: Any = arguments.loss
-
-    def fold(masks: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, Solution]:
-        fits = solve_path(
-            arguments._replace(loss=g.reweighted(masks[0])), family, lambdas, settings, static
-        )
-        return lax.map(g.reweighted(masks[1]), fits.x), fits.replace(x=None)
-
-    return lax.map(fold, (train, test))
+_reweighted = jax.jit(lambda g, factors: g.reweighted(factors))
+_losses = quick_jit(lambda g, xs: lax.map(without_constant_folding(g), xs))
 
 
 def _held_out(folds: Any, n: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxprox._jax.module import Rule, enforce
 from jaxprox.losses.logdet import LogDet, OnEntries, PackedLogDet
 from jaxprox.penalties.separable import L1
 from jaxprox.solution import Solution
-from jaxprox.solve import configure, solve_checked, warn_unless_converged
+from jaxprox.solve import configure, in_stages, solve_checked, warn_unless_converged
 
 
 def graphical_lasso(
@@ -50,7 +50,7 @@ def graphical_lasso(
     else:
         arguments = read_arguments(loss, (L1(upper), L1(diagonal)), start)
     settings, static = configure(arguments, **options)
-    solution = solve_checked(arguments, settings, static._replace(from_user_start=False))
+    solution = in_stages(solve_checked, arguments, settings, static._replace(from_user_start=False))
     warn_unless_converged(solution, settings.tol)
     return solution if len(S) == 1 else solution.replace(x=_unpack(S, solution.x))
 

@@ -25,12 +25,19 @@ from jaxprox._jax.progress import Progress
 from jaxprox._jax.sharding import on_auto_axes
 from jaxprox._jax.tracing import Traced
 from jaxprox._jax.types import ArrayLike, DType, PyTree
-from jaxprox._jax.xla import quick_jit, without_constant_folding
+from jaxprox._jax.xla import is_eager, quick_jit, without_constant_folding
 from jaxprox.losses.base import Loss, Objective
 from jaxprox.losses.smooth import Smooth
 from jaxprox.penalties.terms import Terms
 from jaxprox.solution import Solution
-from jaxprox.solve import conclude, configure, parametrize, solve_checked, warn_unless_converged
+from jaxprox.solve import (
+    conclude,
+    configure,
+    in_stages,
+    parametrize,
+    solve_checked,
+    warn_unless_converged,
+)
 
 PenaltyFamily = Callable[[Any], Any]
 
@@ -44,7 +51,7 @@ class Path(Solution):
 
 
 class Family(NamedTuple):
-    """A problem for each λ."""
+    """A problem for each λ, and how to solve them."""
 
     given: Arguments
     """At λ = 1."""
@@ -52,6 +59,14 @@ class Family(NamedTuple):
     """The same, perhaps padded."""
     terms: Traced
     """The penalties for those, as a function of λ."""
+    settings: Settings
+    options: Options
+
+    def solve(self, lambdas: ArrayLike, count: int | None = None, **changes: PyTree) -> Solution:
+        """The solutions for the `count` largest λ, with `changes` to the arguments."""
+        others = self.terms, lambdas, np.int32(count or len(lambdas))
+        arguments = self.arguments._replace(**changes)
+        return in_stages(_solve_path, arguments, self.settings, self.options, *others)
 
 
 def read_family(
@@ -77,7 +92,8 @@ def read_family(
         given = given._replace(terms=terms(one))
     enforce(given.rules())
     arguments = padded(given) if options.get("solver") is None else given
-    return Family(given, arguments, terms if arguments is given else traced_for(arguments.loss))
+    terms = terms if arguments is given else traced_for(arguments.loss)
+    return Family(given, arguments, terms, *configure(arguments, **options))
 
 
 def lambda_max(
@@ -91,24 +107,29 @@ def lambda_max(
     >>> jp.lambda_max(losses.LeastSquares(jnp.eye(2), [3.0, -2.0]), penalties.L1)
     Array(1.5, dtype=float32)
     """
-    return critical_point(*read_family(g, penalty, x0, args, options)[1:], options)[0]
+    return critical_point(read_family(g, penalty, x0, args, options))[0]
 
 
-def critical_point(
-    arguments: Arguments, family: Traced, options: dict[str, Any]
-) -> tuple[jax.Array, PyTree]:
-    """λmax and the solution there."""
-    terms, penalised, start = _at_infinity(arguments, family)
+def critical_point(family: Family, path_length: int = 0) -> tuple[jax.Array, PyTree]:
+    """λmax and the solution there. Eagerly, the program of a path to come is used for it."""
+    arguments, settings = family.arguments, family.settings
+    terms, penalised, x = _at_infinity(arguments, family.terms)
     concrete = not is_traced(penalised)
     if concrete and not np.asarray(penalised).any():
         raise ValueError("penalty makes nothing zero at any λ, so there is no λmax; pass lambdas.")
     if not (concrete and np.asarray(penalised).all()):
-        null = arguments._replace(terms=terms, x0=None if arguments.x0 is None else start)
-        settings, static = configure(null, **{**options, "history": False})
-        solution = solve_checked(null, settings, static)
-        warn_unless_converged(solution, settings.tol)
-        start = solution.x
-    return _threshold(arguments.loss, family, start, penalised), start
+        if path_length and not family.options.bar and is_eager(arguments, family.terms, settings):
+            lambdas = np.full(path_length, _extreme(arguments.dtype), arguments.dtype)
+            solutions = family.solve(jax.device_put(lambdas), 1, x0=x)
+            null = jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[0]), solutions)
+        else:
+            options = family.options._replace(history_rows=0, bar=None)
+            null = in_stages(
+                solve_checked, arguments._replace(terms=terms, x0=x), settings, options
+            )
+        warn_unless_converged(null, settings.tol)
+        x = null.x
+    return _threshold(arguments.loss, family.terms, x, penalised), x
 
 
 def _extreme(dtype: DType) -> float:
@@ -157,9 +178,9 @@ def _threshold(loss: Any, family: Traced, x: Any, penalised: jax.Array) -> jax.A
 
 
 def grid_for(
-    family: Family, lambdas: ArrayLike, num: int, ratio: ArrayLike, options: dict[str, Any]
+    family: Family, lambdas: ArrayLike, num: int, ratio: ArrayLike
 ) -> tuple[jax.Array, PyTree]:
-    """The λ to solve for, checked, and the solution at λmax if that had to be found."""
+    """The λ to solve for, checked, and the start: the solution at λmax if that had to be found."""
     loss, dtype = family.given.loss, family.given.dtype
     if lambdas is not None:
         lambdas = as_data("lambdas", lambdas, dtype)
@@ -169,15 +190,15 @@ def grid_for(
                 "keyword, such as num= or folds=."
             )
         enforce([nonnegative("lambdas", lambdas)])
-        return lambdas, None
+        return lambdas, family.arguments.x0
     if ratio is None:
         # With fewer rows than columns the fit is already near perfect at λmax/100.
         n, p = loss.X.shape if hasattr(loss, "X") else (1, 1)
         ratio = 1e-2 if n < p else 1e-3
     ratio = as_scalar("ratio", ratio)
     enforce([between("ratio", ratio, 1e-30, 1)])
-    top, x = critical_point(family.arguments, family.terms, options)
-    return top * ratio.astype(dtype) ** np.linspace(0, 1, as_count("num", num), dtype=dtype), x
+    top, x = critical_point(family, num := as_count("num", num))
+    return top * ratio.astype(dtype) ** np.linspace(0, 1, num, dtype=dtype), x
 
 
 def path(
@@ -212,37 +233,46 @@ def path(
            [ 0.5,  0. ]], dtype=float32)
     """
     family = read_family(g, penalty, x0, args, options)
-    lambdas, start = grid_for(family, lambdas, num, ratio, options)
-    settings, static = configure(family.arguments, **options)
-    arguments = family.arguments if start is None else family.arguments._replace(x0=start)
-    bar = Progress.if_asked(progress, "path", lambdas.size)
-    solutions = solve_path(arguments, family.terms, lambdas, settings, (static, bar))
-    solutions = trimmed(solutions, family.given)
-    warn_unless_converged(solutions, settings.tol)
+    family = with_progress(family, progress, "path", num if lambdas is None else np.size(lambdas))
+    lambdas, start = grid_for(family, lambdas, num, ratio)
+    solutions = trimmed(family.solve(lambdas, x0=start), family.given)
+    warn_unless_converged(solutions, family.settings.tol)
     return Path(lambdas, solutions)
 
 
-@functools.partial(quick_jit, static_argnums=4)
+def with_progress(family: Family, asked: bool, label: str, total: int) -> Family:
+    return family._replace(
+        options=family.options._replace(bar=Progress.if_asked(asked, label, total))
+    )
+
+
+@functools.partial(quick_jit, static_argnums=2)
 @on_auto_axes
 @precise
-def solve_path(
-    arguments: Arguments, family: Traced, lambdas: jax.Array, settings: Settings, static: Any
+def _solve_path(
+    arguments: Arguments,
+    settings: Settings,
+    options: Options,
+    family: Traced,
+    lambdas: jax.Array,
+    count: jax.Array,
 ) -> Solution:
     form = parametrize(arguments, settings)
     valid = all_hold([*rules_within(arguments.loss), *arguments.own_rules(), *settings.rules()])
-    given = form.g, family, lambdas, form.encode(ravel(arguments.start)), settings
-    outcomes = _path_solver(*static)(*lax.stop_gradient(given), valid)[0]
+    given = form.g, family, lambdas, count, form.encode(ravel(arguments.start)), settings, valid
+    outcomes, _ = _path_solver(options)(*lax.stop_gradient(given))
     return lax.map(
         lambda each: conclude(Problem(form.g, family(each[0])), form, each[1]), (lambdas, outcomes)
     )
 
 
 @functools.cache
-def _path_solver(options: Options, bar: Progress | None) -> Callable[..., tuple[Outcome, None]]:
+def _path_solver(options: Options) -> Callable[..., tuple[Outcome, None]]:
     def solve_all(
         g: Smooth,
         family: Traced,
         lambdas: jax.Array,
+        count: jax.Array,
         x0: jax.Array,
         settings: Settings,
         valid: jax.Array,
@@ -252,6 +282,6 @@ def _path_solver(options: Options, bar: Progress | None) -> Callable[..., tuple[
             fine = valid & (lambdas[k] >= 0) & all_hold(rules_within(terms))
             return Instance(Problem(g, terms), settings, fine)
 
-        return solve_in_order(instance, jnp.argsort(-lambdas), x0, options, bar=bar), None
+        return solve_in_order(instance, jnp.argsort(-lambdas), count, x0, options), None
 
     return serial_vmap(solve_all)

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -23,11 +23,13 @@ from jaxprox._jax.layout import ravel
 from jaxprox._jax.module import all_hold, enforce, is_traced
 from jaxprox._jax.sharding import on_auto_axes
 from jaxprox._jax.types import ArrayLike, PyTree, Scalar
-from jaxprox._jax.xla import quick_jit, without_constant_folding
+from jaxprox._jax.xla import is_eager, quick_jit, without_constant_folding
 from jaxprox.losses.base import Loss, Parametrization
 from jaxprox.solution import ConvergenceWarning, Solution, Stats, Status
+from jaxprox.solvers.active_set import ActiveSet
 from jaxprox.solvers.base import Solver, require_solver
 from jaxprox.solvers.prox_newton import ProxNewton
+from jaxprox.solvers.working_set import GAVE_UP, WorkingSet
 
 # Entries of data below which a batch takes milliseconds anyway.
 _LARGE = 2**17
@@ -83,7 +85,7 @@ def minimize(
     arguments = read_arguments(g, h, x0, args)
     standard = padded(arguments) if solver is None else arguments
     settings, options = configure(standard, solver, tol, max_iter, history, verbose)
-    solution = trimmed(solve_checked(standard, settings, options), arguments)
+    solution = trimmed(in_stages(solve_checked, standard, settings, options), arguments)
     warn_unless_converged(solution, settings.tol)
     if not isinstance(g, Loss):
         solution = solution.replace(x=jax.tree.map(_in_dtype_of, solution.x, x0))
@@ -105,7 +107,10 @@ def configure(
     verbose: bool = False,
 ) -> tuple[Settings, Options]:
     dtype = arguments.dtype
-    solver = ProxNewton() if solver is None else require_solver("solver", solver).outermost()
+    solver = WorkingSet() if solver is None else require_solver("solver", solver)
+    solver = ProxNewton(inner=solver) if isinstance(solver, ActiveSet) else solver
+    if isinstance(solver, ProxNewton) and isinstance(solver.inner, ActiveSet):
+        solver = WorkingSet(solver) if solver.hessian.exact else solver
     tol = as_scalar("tol", default_tol(dtype) if tol is None else tol)
     tol = cast(tol if jnp.issubdtype(tol.dtype, jnp.floating) else tol.astype(dtype), dtype)
     max_iter = solver.max_iter if max_iter is None else as_count("max_iter", max_iter, least=0)
@@ -146,7 +151,7 @@ def _batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisat
         # A user who limits the steps expects those of a lone solve.
         warm_start = first.settings.max_iter == first.settings.solver.max_iter
         order = jnp.argsort(-strengths)
-        return solve_in_order(lambda k: arguments(k)[0], order, x0, options, warm_start)
+        return solve_in_order(lambda k: arguments(k)[0], order, size, x0, options, warm_start)
 
     def shortcut(batched: PyTree, args: PyTree) -> Callable[..., Outcome] | None:
         problem, solver = args[0].problem, args[0].settings.solver
@@ -154,7 +159,7 @@ def _batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisat
         # No start may change the answer, and nobody may be watching the steps.
         convex = problem.loss.convex and problem.remainder is None
         convex &= all(penalty.fixed_kinks for penalty in problem.h.penalties)
-        plain = isinstance(solver, ProxNewton) and solver.screens
+        plain = isinstance(solver, WorkingSet) and solver.solver.follows_changes
         plain &= not (options.history_rows or options.verbose)
         large = problem.working_set_size() or sum(a.size for a in jax.tree.leaves(problem)) > _LARGE
         return as_path if shared and convex and plain and large else None
@@ -170,6 +175,30 @@ def solve_checked(arguments: Arguments, settings: Settings, options: Options) ->
     problem, x0 = Problem(form.g, arguments.terms), form.encode(ravel(arguments.start))
     instance = Instance(problem, settings, all_hold([*arguments.rules(), *settings.rules()]))
     return conclude(problem, form, *_batched_solver(options)(*lax.stop_gradient((instance, x0))))
+
+
+_OUTGROWN: set[Hashable] = set()
+"""The shapes of problems whose support has outgrown its working set."""
+
+
+def in_stages(
+    solve: Callable[..., Solution],
+    arguments: Arguments,
+    settings: Settings,
+    options: Options,
+    *others: PyTree,
+) -> Solution:
+    """Call `solve`. Eagerly, steps on all of x are compiled only once a working set falls short."""
+    solver, watched = settings.solver, options.verbose or options.bar
+    if isinstance(solver, WorkingSet) and not watched and is_eager(arguments, settings, others):
+        shapes = tuple(map(np.shape, jax.tree.leaves(arguments)))
+        if shapes not in _OUTGROWN:
+            lean = settings._replace(solver=solver.replace(may_outgrow=False))
+            solution = solve(arguments, lean, options, *others)
+            if not np.any(np.asarray(solution.residual) == GAVE_UP):
+                return solution
+            _OUTGROWN.add(shapes)
+    return solve(arguments, settings, options, *others)
 
 
 _ADVICE = {

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_scalar
-from jaxprox._jax.control import repeat, select
+from jaxprox._jax.control import repeat
 from jaxprox._jax.module import Module, Rule
+from jaxprox._jax.types import PyTree, Scalar
 from jaxprox.losses.smooth import Point
 
 __all__ = ["Armijo", "Damped"]
@@ -53,23 +54,23 @@ class Armijo(Module):
         attempt: Callable[[jax.Array], tuple[Point, jax.Array, jax.Array]],
         start: Point,
         decrement: jax.Array,
+        wanted: Scalar = True,
     ) -> tuple[Point, jax.Array, jax.Array]:
-        """The point reached, the step (0 if none passed) and the number of trials.
+        """The last point tried, its step and the number of trials. If none passes, the last is at 0.
 
         `attempt(t)` gives the trial point, the change in f there, and the change predicted.
         """
 
-        def trial(carry: tuple[Any, ...]) -> tuple[Any, jax.Array]:
-            _, t, trials, _ = carry
+        def trial(carry: tuple[Point, jax.Array, jax.Array]) -> tuple[PyTree, jax.Array]:
+            _, t, trials = carry
             factor = jnp.where(trials < _GENTLE_TRIALS, self.shrink, self.shrink**4)
-            t = jnp.where(trials == 0, t, t * factor)
+            t = jnp.where(
+                trials == 0, self.first(decrement), jnp.where(trials < _MAX_TRIALS, t * factor, 0)
+            )
             point, change, predicted = attempt(t)
-            passed = change <= self.sufficient * predicted
-            return (point, t, trials + 1, passed), ~passed & (trials + 1 < _MAX_TRIALS)
+            return (point, t, trials + 1), ~(change <= self.sufficient * predicted) & (t > 0)
 
-        first = (start, self.first(decrement), jnp.int32(0), jnp.asarray(False))
-        point, t, trials, passed = repeat(trial, first)
-        return select(passed, point, start), jnp.where(passed, t, 0), trials
+        return repeat(trial, (start, jnp.zeros_like(decrement), jnp.int32(0)), wanted)
 
 
 class Damped(Armijo):

@@ -116,9 +116,7 @@ def test_a_batch_of_gradients_lowers_for_accelerators_vectorised_and_without_cop
     X, y = jax.ShapeDtypeStruct((70, 1100), np.float32), np.ones(70, np.float32)
     batch = jax.vmap(jax.grad(total, has_aux=True), (0, None, None))
     text = lowered(batch, np.ones(5, np.float32), X, y)
-    assert (
-        "tensor<5x70x257x" not in text and "tensor<5x70x129x" in text and "5x70x1100x" not in text
-    )
+    assert "tensor<5x128x70x" in text and not re.search(r"5x70x110\dx|5x110\dx70x", text)
 
 
 def logistic(X):

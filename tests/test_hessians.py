@@ -26,8 +26,8 @@ def matrix_after(model, pairs=(), g=None):
     given = read_arguments(g or losses.Logistic(X, LABELS), None, None)
     problem = Problem(given.loss.parametrize(given.free).g, given.terms)
     point = problem.g.evaluate(jnp.asarray(W))
-    scaling = Scaling.at(point, problem.g.diagonal(point), problem.h)
-    memory = model.refresh(problem, point, model.start(problem, point), Feedback())
+    scaling = Scaling.at(problem, point, problem.g.diagonal(point))
+    memory = model.refresh(problem, point, model.start(problem, point), Feedback(), jnp.int32(0))
     curvature, memory = model.model(problem, point, scaling, memory)
     for s, y in pairs:
         memory = model.update(memory, s, y, scaling)

@@ -9,6 +9,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import has_doubled, repeat, select, when
 from jaxprox._jax.numerics import eps, largest
+from jaxprox._jax.progress import Progress
 from jaxprox._jax.types import DType
 from jaxprox.solution import History
 
@@ -20,6 +21,8 @@ class Options(NamedTuple):
     verbose: bool = False
     from_user_start: bool = False
     """Whether the start may be nonzero, so that the iterates may be shrinking toward the origin."""
+    bar: Progress | None = None
+    """Advanced after each solve of a sequence."""
 
     def blank_history(self, dtype: DType) -> History | None:
         if not self.history_rows:
@@ -54,7 +57,8 @@ def drive(
 
     def turn(run: _Run) -> tuple[_Run, jax.Array]:
         old, taken = run.state, run.state.iterations - first
-        thorough = ~run.stepped | has_doubled(taken, 8)
+        scheduled = ~run.stepped | has_doubled(taken, 8)
+        thorough = scheduled | (old.expected <= old.tol)
         if options.from_user_start:
             shrunk = thorough & _has_shrunk(old, start_size)
             old = when(shrunk, lambda state: _try_origin(problem, state), old)
@@ -66,7 +70,7 @@ def drive(
         value, residual = problem.objective(old.point), new.residual
         lower = value < run.best_value - 16 * eps(value) * (jnp.abs(value) + new.scaling.magnitude)
         closer = residual < 0.9 * run.best_residual
-        idle = jnp.where(run.stepped, jnp.where(lower | closer, 0, old.idle + 1), old.idle)
+        idle = jnp.where(lower | closer, 0, old.idle + 1)
         inner_steps = new.stats.inner_iterations - old.stats.inner_iterations
         if options.verbose:
             line = "step {:4d}  value {:.10g}  residual {:.2e}  step size {:.3g}  inner steps {:d}"
@@ -79,13 +83,13 @@ def drive(
             columns = zip(history, rows, entries, strict=True)
             history = History(*(column.at[row].set(entry) for column, row, entry in columns))
         run = _Run(
-            new._replace(idle=idle, stale=jnp.asarray(False)),
+            new._replace(idle=idle, kept=jnp.int32(new.point.x.size)),
             history,
             stepped,
             inner_steps,
             jnp.where(lower, value, run.best_value),
             # Residuals under different scalings don't compare.
-            jnp.where(closer | thorough, residual, run.best_residual),
+            jnp.where(closer | scheduled, residual, run.best_residual),
         )
         return run, stepped | (~new.verified & jnp.isfinite(value))
 
@@ -102,5 +106,7 @@ def _has_shrunk(state: State, start_size: jax.Array) -> jax.Array:
 def _try_origin(problem: Problem, state: State) -> State:
     """Move to the origin if it is no worse: near it, no other x has a small relative error."""
     origin = problem.g.evaluate(jnp.zeros_like(state.point.x))
-    point = select(problem.change(state.point, origin, state.scaling) <= 0, origin, state.point)
+    point = select(
+        problem.change(state.point, origin, state.scaling.magnitude) <= 0, origin, state.point
+    )
     return state._replace(point=point, counts=state.counts + work(evaluations=1))

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxprox._core.problem import Problem
-from jaxprox._core.working_set import Selection, Subspace, on_working_set, top_rows
+from jaxprox._core.working_set import Selection, top_rows
 from jaxprox._jax.batching import serial_vmap
 from jaxprox._jax.control import precise, select, when
 from jaxprox._jax.layout import structure_of
 from jaxprox._jax.numerics import eps, largest, quotient, straight_through
-from jaxprox._jax.types import PyTree
+from jaxprox._jax.types import PyTree, Scalar
 from jaxprox._linalg.direct import solve_dense
 from jaxprox._linalg.factor import Factor
 from jaxprox._linalg.fixed_point import FixedPointSystem
 from jaxprox._linalg.krylov import conjugate_gradients, differentiable_solve, solve_iteratively
 from jaxprox._linalg.probing import random_signs
-from jaxprox.losses.smooth import Point
+from jaxprox.losses.smooth import Point, Smooth
 from jaxprox.penalties.terms import Dual
 
 # Each column of an iterative prox's Jacobian is a linear solve, so few are formed.
@@ -117,32 +117,31 @@ def _system(problem: Problem, point: Point, step: jax.Array, dual: Any) -> Fixed
 
 
 def _solve_on(
-    part: Subspace, found: FixedPoint, factor: Factor | None, rhs: jax.Array
+    problem: Problem, found: FixedPoint, factor: Factor | None, rhs: jax.Array, used: Scalar = True
 ) -> jax.Array:
     """M⁺·rhs, with the solver's factorisation if that will do, else a new one, else by products."""
-    problem, h, size = part.problem, part.problem.h, part.take(rhs).size
-    point = problem.g.evaluate(part.take(found.x))
-    point = point._replace(gradient=part.point(Point(*found[:3])).gradient)
-    system, b = _system(problem, point, part.take(found.step), found.dual), part.take(rhs)
-    if not problem.g.forms_matrix(size) or (h.iterative and size > _ITERATIVE_DENSE_LIMIT):
-        return part.put(solve_iteratively(system.M, b), rhs)
+    point, h = problem.g.evaluate(found.x)._replace(gradient=found.gradient), problem.h
+    system = _system(problem, point, found.step, found.dual)
+    if not problem.g.forms_matrix(rhs.size) or (h.iterative and rhs.size > _ITERATIVE_DENSE_LIMIT):
+        return solve_iteratively(system.M, rhs)
 
-    def anew(_: jax.Array) -> jax.Array:
-        return solve_dense(*system.dense(problem.g.matrix(point), h.separable), system.root, b)
+    def anew(_: jax.Array, g: Smooth) -> jax.Array:
+        return solve_dense(*system.dense(g.matrix(point), h.separable), system.root, rhs)
 
     if factor is None:
-        return part.put(anew(b), rhs)
+        return anew(rhs, problem.g)
     # M is H, plus the penalty's ridge, scaled on each side by this.
-    scale = system.root * system.P(jnp.ones_like(b)) * (True if part.used is None else part.used)
-    in_use = jnp.arange(size, dtype=jnp.int32) < factor.count
-    R = jnp.where(
-        in_use[:, None] & factor.support[None, :], factor.rows * quotient(1, scale)[None, :], 0
-    )
+    scale = jnp.where(used, system.root * system.P(jnp.ones_like(rhs)), 0)
+    in_use = jnp.arange(rhs.size, dtype=jnp.int32) < factor.count
+    R = jnp.where(in_use[:, None], factor.rows * quotient(1, scale)[None, :], 0)
     suits = jnp.all(factor.support == (scale > 0)) & (largest(R) < _NEARLY_SINGULAR)
     w, reached, _ = conjugate_gradients(
-        lambda v: R @ system.M(v @ R), suits * (R @ b), eps(b) ** 0.8, _PRECONDITIONED_LIMIT
+        lambda v: R @ system.M(v @ R),
+        jnp.where(suits, R @ rhs, 0),
+        eps(rhs) ** 0.8,
+        _PRECONDITIONED_LIMIT,
     )
-    return part.put(when(~(suits & reached), anew, w @ R), rhs)
+    return when(~(suits & reached), anew, w @ R, problem.g)
 
 
 def _solve_one(
@@ -150,33 +149,36 @@ def _solve_one(
 ) -> jax.Array:
     """M⁺·rhs, on a working set if one can hold the support."""
     size = largest(rhs)  # Scaled to 1, so that a tiny or huge cotangent loses nothing.
-    rhs = quotient(rhs, size)
+    rhs, z, factor = quotient(rhs, size), jnp.zeros_like(rhs), kept.factor if kept else None
+    pending = found.trusted & (size > 0)
+    if problem.working_set_size():
+        rows, count, fits = _rows_of_support(problem, found, kept)
 
-    def solve_on(part: Subspace, _: jax.Array) -> jax.Array:
-        return _solve_on(part, found, None if part.outgrown or not kept else kept.factor, rhs)
+        def on_rows(z: jax.Array, problem: Problem, factor: Factor | None = factor) -> jax.Array:
+            part = (
+                Selection.empty(problem, z.dtype).holding(problem, rows, count, 0).subspace(problem)
+            )
+            x, gradient = part.take(found.x), part.take(found.gradient)
+            there = found._replace(x=x, gradient=gradient, step=found.step[part.at])
+            return part.put(_solve_on(part.problem, there, factor, part.take(rhs), part.used), z)
 
-    def solve(zeros: jax.Array) -> jax.Array:
-        selection = _holding_support(problem, found, kept) if problem.working_set_size() else None
-        return on_working_set(selection, problem, solve_on, zeros)
-
-    return size * when(found.trusted & (size > 0), solve, jnp.zeros_like(rhs))
+        z, pending, factor = when(pending & fits, on_rows, z, problem), pending & ~fits, None
+    return size * when(pending, lambda _, p: _solve_on(p, found, factor, rhs), z, problem)
 
 
-def _holding_support(problem: Problem, found: FixedPoint, kept: Factorisation | None) -> Selection:
-    selection, x = Selection.empty(problem), found.x
+def _rows_of_support(
+    problem: Problem, found: FixedPoint, kept: Factorisation | None
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A working set and its size: the solver's, if it has a factorisation. And whether it fits."""
+    x, size = found.x, problem.working_set_size()
     probe = found.step * (2 + random_signs(0, x.shape, x.dtype) / 3)
     argument = x - found.step * found.gradient
     free = jax.jvp(lambda u: problem.h.prox(u, found.step, found.dual)[0], (argument,), (probe,))[1]
     support = problem.h.by_row(((free != 0) | (x != 0)).astype(jnp.float32))
-    rows, count = (
-        top_rows(support, selection.rows.size)[::-1],
-        jnp.sum(support > 0, dtype=jnp.int32),
-    )
-    fits, count = count <= rows.size, jnp.minimum(count, rows.size)
-    if kept is not None and kept.rows is not None:
+    rows, count = top_rows(support, size)[::-1], jnp.sum(support > 0, dtype=jnp.int32)
+    if kept is not None:
         rows, count = select(kept.factor.count > 0, (kept.rows, kept.count), (rows, count))
-        fits |= kept.factor.count > 0
-    return selection.holding(problem, rows, count, 0)._replace(fits=fits)
+    return rows, jnp.minimum(count, size), count <= size
 
 
 def _only_right_sides(*batched: PyTree) -> bool:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem, Subproblem
 from jaxprox._core.scaling import Scaling
-from jaxprox._jax.numerics import along_rows, eps, maxima, null_curvature, quotient, sums
-from jaxprox._jax.types import Product, Scalar
+from jaxprox._jax.numerics import along_rows, eps, maxima, null_curvature, quotient
+from jaxprox._jax.types import Product
 from jaxprox._linalg.fixed_point import FixedPointSystem
 from jaxprox._linalg.krylov import conjugate_gradients
 from jaxprox.losses.predictor import LinearPredictor
@@ -25,6 +25,8 @@ from jaxprox.penalties.terms import PROX_ACCURACY, Dual
 _NOISE_SHARE = 0.1
 # Conjugate gradients find a valley once they have dealt with the few steepest directions.
 _MAX_PRODUCTS = 25
+# A fit with no residual has only its predictions' range for a unit, of which this share counts.
+_RANGE_SHARE = 0.01
 
 
 def kkt_violation(
@@ -38,10 +40,8 @@ def kkt_violation(
     # A step shorter than a coordinate's own could round its move to zero.
     hidden = eps(x) / 2 * x * jnp.maximum(1 / scaling.step - scale**2, 0)
     violation = jnp.abs(target - point.x) / scaling.step + hidden
-    noise: Scalar = 0
-    if problem.predictor:
-        slopes, curvatures = _row_totals(problem.predictor, point)
-        noise = _NOISE_SHARE * slopes * jnp.sqrt(quotient(scaling.diagonal, curvatures))
+    column_norm = jnp.sqrt(quotient(scaling.diagonal, scaling.row_curvatures))
+    noise = _NOISE_SHARE * scaling.row_slopes * column_norm
     balance = jnp.maximum(scale * jnp.maximum(scaling.size, scale * x), slope + noise)
     worst, steepest = maxima(quotient(violation, balance + violation), slope)
 
@@ -63,15 +63,12 @@ def _with_prox_error(residual: jax.Array, dual: Dual | None) -> tuple[jax.Array,
     return residual, dual._replace(accuracy=PROX_ACCURACY * jnp.minimum(residual, 1))
 
 
-def _row_totals(g: LinearPredictor, point: Point) -> list[jax.Array]:
-    """The sums over rows of the sizes of the loss's first and second derivatives."""
-    return sums(jnp.abs(point.cache.gradient), jnp.abs(g.model.curvatures(point.cache.x)))
-
-
-def change_in_predictions(g: LinearPredictor, point: Point, predictions: jax.Array) -> jax.Array:
+def change_in_predictions(
+    g: LinearPredictor, point: Point, scaling: Scaling, predictions: jax.Array
+) -> jax.Array:
     """The relative length of a linear model's step, given the predictions at its end.
 
-    It is the largest change beyond rounding, over the predictions' range and a typical working
+    It is the largest change beyond rounding, over a typical working
     residual. So a row counts however small its term, and a direction that no row sees does not.
     """
     z = point.cache.x
@@ -80,18 +77,20 @@ def change_in_predictions(g: LinearPredictor, point: Point, predictions: jax.Arr
         *(jnp.where(counted, each, -jnp.inf) for each in (jnp.abs(predictions - z), z, -z))
     )
     change = jnp.maximum(change - 8 * eps(z) * jnp.maximum(high, low), 0)
-    return _share(change, high + low + quotient(*_row_totals(g, point)))
+    return _share(
+        change, _RANGE_SHARE * (high + low) + quotient(scaling.row_slopes, scaling.row_curvatures)
+    )
 
 
 def relative_decrement(
-    point: Point, scaling: Scaling, hessian: Product, move: jax.Array, decrease: jax.Array
+    point: Point, scaling: Scaling, hessian: Product, gradient_point: jax.Array, decrease: jax.Array
 ) -> jax.Array:
     """The relative length of any other step: the Newton decrement over x's norm in the Hessian."""
-    x, decrease = point.x, jnp.abs(decrease)
+    x, move = point.x, gradient_point - point.x
     size = jnp.abs(x @ hessian(x)) + jnp.abs(point.gradient) @ (jnp.abs(x) + jnp.abs(move))
-    # If x has run far along a flat direction, its own rounding hides any step.
-    rounding = eps(x) / 2 * scaling.size**2
-    return jnp.maximum(jnp.sqrt(_share(decrease, size)), _share(rounding, size))
+    # If x has run far along a flat direction, only the step along x itself can still be seen.
+    along = jnp.abs((move / scaling.step) @ x) + eps(x) / 2 * scaling.size**2
+    return jnp.maximum(jnp.sqrt(_share(jnp.abs(decrease), size)), _share(along, size))
 
 
 def _share(part: jax.Array, rest: jax.Array) -> jax.Array:
@@ -126,5 +125,5 @@ def newton_step_length(problem: Problem, state: Any, hessian: Product) -> jax.Ar
         correction = jnp.where(accuracy < 1, system.correction(move, z), 0)
         move, decrease = move + correction, decrease + jnp.abs(z @ rhs)
     if g := problem.predictor:
-        return change_in_predictions(g, point, point.cache.x + g.predict(move))
-    return relative_decrement(point, scaling, hessian, move, decrease)
+        return change_in_predictions(g, point, scaling, point.cache.x + g.predict(move))
+    return relative_decrement(point, scaling, hessian, target, decrease)

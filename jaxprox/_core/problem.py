@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from jaxprox._core.scaling import Scaling
 from jaxprox._jax.module import Module
+from jaxprox._jax.numerics import reduce_together
+from jaxprox._jax.types import PyTree
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import PlusSeparable, Point, Restrictable, Smooth, linearization_error
 from jaxprox.penalties.terms import Dual, Terms
@@ -12,6 +13,10 @@ from jaxprox.penalties.terms import Dual, Terms
 
 class Problem(Module):
     """A loss and a convex h. A smooth remainder of the user's penalty counts as part of g."""
+
+    static = ("matrix_free",)
+    matrix_free = False
+    """Whether no Hessian matrix may be formed, however small."""
 
     def __init__(self, loss: Smooth, h: Terms) -> None:
         self.loss = loss
@@ -26,14 +31,13 @@ class Problem(Module):
         """The loss, if it is a function of linear predictions."""
         return self.loss if isinstance(self.loss, LinearPredictor) else None
 
-    def pull_back(self, x: jax.Array, outer: Point) -> Point:
-        """g at x, from the loss at x's predictions."""
-        assert self.predictor is not None
-        g, point = self.g, self.predictor.pull_back(x, outer)
+    def extend(self, x: jax.Array, cache: PyTree) -> Point:
+        """g at x, from the cache of a point with the same nonzero entries."""
+        g, point = self.g, self.loss.extend(x, cache)  # type: ignore[attr-defined]
         return g.added_to(point) if isinstance(g, PlusSeparable) else point
 
     def objective(self, point: Point) -> jax.Array:
-        return point.value + self.h(point.x)
+        return point.value + reduce_together(sums=[self.h.summands(point.x), point.x])[0]
 
     def forward_backward(
         self, point: Point, step: jax.Array, dual: Dual | None
@@ -53,11 +57,17 @@ class Problem(Module):
 
     def predicted_change(self, start: Point, target: jax.Array) -> jax.Array:
         """Δ, the change in g + h on the way to `target` if g were linear."""
-        return start.gradient @ (target - start.x) + self.h.change(start.x, target)
+        linear, penalty = reduce_together(sums=self.predicted_terms(start, target))
+        return linear + penalty
 
-    def change(self, start: Point, end: Point, scaling: Scaling) -> jax.Array:
+    def predicted_terms(self, start: Point, target: jax.Array) -> list[jax.Array]:
+        """Two vectors whose entries add up to Δ."""
+        penalty = self.h.summands(target) - self.h.summands(start.x)
+        return [start.gradient * (target - start.x), penalty]
+
+    def change(self, start: Point, end: Point, magnitude: jax.Array) -> jax.Array:
         """(g + h)(end) − (g + h)(start), free of the rounding in g's value."""
-        error = linearization_error(self.g, start, end, scaling.magnitude)
+        error = linearization_error(self.g, start, end, magnitude)
         return self.predicted_change(start, end.x) + error
 
     def working_set_size(self) -> int:

@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._core.driver import Options
+from jaxprox._core.driver import Options, drive
 from jaxprox._core.implicit import FixedPoint
 from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import when
 from jaxprox._jax.module import Rule, rules_within
 from jaxprox._jax.numerics import eps
-from jaxprox._jax.progress import Progress
 from jaxprox._jax.types import ArrayLike, PyTree, Scalar
 from jaxprox.losses.smooth import Point
 from jaxprox.solution import History, Status
@@ -39,6 +38,10 @@ class Instance(NamedTuple):
     settings: Settings
     valid: jax.Array
 
+    @property
+    def solver(self) -> Any:
+        return self.settings.solver.suited_to(self.problem)
+
 
 class Outcome(NamedTuple):
     """A solve in the solver's variables, with no derivatives."""
@@ -53,48 +56,55 @@ class Outcome(NamedTuple):
 def solve_one(instance: Instance, x0: jax.Array, options: Options) -> tuple[Outcome, PyTree]:
     """The outcome, and any factorisation that the derivative can use."""
     outcome, state = _solve(instance, _first_state(instance, x0), options)
-    return outcome, instance.settings.solver.factorisation(instance.problem, state)
+    return outcome, instance.solver.factorisation(instance.problem, state)
 
 
 def solve_in_order(
     instance: Callable[[jax.Array], Instance],
     order: jax.Array,
+    count: Scalar,
     x0: jax.Array,
     options: Options,
     warm_start: Scalar = True,
-    bar: Progress | None = None,
 ) -> Outcome:
-    """The outcomes of instances 0, 1, …, which are solved in the given order.
+    """The outcomes of instances 0, 1, …, of which the first `count` in `order` are solved.
 
     Each starts from the last solution, with the last working set, Hessian and factorisation.
     """
 
+    @jax.jit
     def solve(last: State, k: jax.Array) -> tuple[State, Outcome]:
         problem, settings, _ = own = instance(k)
         x = problem.feasible(last.point.x)
         # The last gradient serves again, unless λ is part of g or has moved the constraints.
-        changed = last.stale | jnp.any(x != last.point.x) | (problem.remainder is not None)
-        point = when(changed, lambda _: _evaluate(problem, x), last.point)
+        changed = (last.kept == 0) | jnp.any(x != last.point.x) | (problem.remainder is not None)
+        point = when(changed, lambda _, x: _evaluate(problem, x), last.point, x)
         state = State.at(problem, point, settings.tol, work(evaluations=1))
-        memory = settings.solver.resume(problem, state._replace(memory=last.memory))
-        outcome, state = _solve(own, state._replace(memory=memory, stale=last.stale), options)
-        if bar is not None:
-            bar.tick(outcome.status)
+        memory = own.solver.resume(problem, state._replace(memory=last.memory))
+        outcome, state = _solve(own, state._replace(memory=memory, kept=last.kept), options)
+        if options.bar is not None:
+            options.bar.tick(outcome.status)
         sound = outcome.found.trusted & warm_start
         point = state.point._replace(x=jnp.where(sound, state.point.x, last.point.x))
-        return state._replace(point=point, stale=~sound), outcome
+        return state._replace(point=point, kept=jnp.where(sound, state.kept, 0)), outcome
 
-    first = jax.eval_shape(_first_state, instance(order[0]), x0)
-    first = jax.tree.map(jnp.zeros_like, first)
-    first = first._replace(point=first.point._replace(x=x0), stale=jnp.asarray(True))
-    return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], lax.scan(solve, first, order)[1])
+    def record(turn: jax.Array, both: tuple[State, Outcome]) -> tuple[State, Outcome]:
+        state, outcome = solve(both[0], k := order[turn])
+        return state, jax.tree.map(lambda every, own: every.at[k].set(own), both[1], outcome)
+
+    first = _first_state(instance(order[0]), x0)
+    # Its point is evaluated in the loop, where that is compiled anyway.
+    first = first._replace(point=jax.tree.map(jnp.zeros_like, first.point)._replace(x=x0))
+    shapes = jax.eval_shape(solve, first, order[0])[1]
+    blank = jax.tree.map(lambda a: jnp.zeros((order.size, *a.shape), a.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(count), record, (first, blank))[1]
 
 
 def _first_state(instance: Instance, x0: jax.Array) -> State:
     problem, settings, _ = instance
     point = _evaluate(problem, problem.feasible(x0))
     state = State.at(problem, point, settings.tol, work(evaluations=1))
-    return settings.solver.begin(problem, state)
+    return instance.solver.begin(problem, state)
 
 
 def _evaluate(problem: Problem, x: jax.Array) -> Point:
@@ -102,17 +112,19 @@ def _evaluate(problem: Problem, x: jax.Array) -> Point:
         return problem.g.evaluate(x)
     # The usual start is zero, whose predictions take no pass over the data.
     zeros = jnp.zeros_like(jax.eval_shape(g.predict, x))
-    return problem.pull_back(
-        x, g.outer.evaluate(when(jnp.any(x != 0), lambda _: g.predict(x), zeros))
+    return problem.extend(
+        x, g.outer.evaluate(when(jnp.any(x != 0), lambda _, x: g.predict(x), zeros, x))
     )
 
 
 def _solve(instance: Instance, state: State, options: Options) -> tuple[Outcome, State]:
-    problem, (solver, tol, max_iter), valid = instance
+    problem, (_, tol, max_iter), valid = instance
     # A NaN ends every loop at once, so a bad instance holds up no other in a batch.
     point = state.point._replace(value=jnp.where(valid, state.point.value, jnp.nan))
     history = options.blank_history(point.x.dtype)
-    state, history = solver.run(problem, state._replace(point=point), max_iter, options, history)
+    state, history = drive(
+        instance.solver, problem, state._replace(point=point), max_iter, options, history
+    )
 
     value, residual = problem.objective(state.point), state.residual
     broken = ~(valid & jnp.isfinite(residual) & jnp.isfinite(state.point.value))

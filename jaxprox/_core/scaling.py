@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprox._jax.numerics import eps, largest, maxima, quotient
+from jaxprox._core.problem import Problem
+from jaxprox._jax.numerics import eps, largest, quotient, reduce_together
 from jaxprox.losses.smooth import Point
-from jaxprox.penalties.terms import Terms
 
 
 class Scaling(NamedTuple):
@@ -23,19 +23,24 @@ class Scaling(NamedTuple):
     """The length of x."""
     magnitude: jax.Array
     """The size of the terms in g + h that depend on x."""
+    row_slopes: jax.Array
+    """For a linear model, the sum over rows of the size of the loss's derivative."""
+    row_curvatures: jax.Array
+    """And of its second derivative."""
 
     @classmethod
     def blank(cls, x: jax.Array) -> "Scaling":
         zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        return cls(zeros, zeros, zeros, zero, zero)
+        return cls(zeros, zeros, zeros, zero, zero, zero, zero)
 
     @classmethod
-    def at(cls, point: Point, diagonal: jax.Array, h: Terms) -> "Scaling":
+    def at(cls, problem: Problem, point: Point, diagonal: jax.Array) -> "Scaling":
         x, slope, diagonal = jnp.abs(point.x), jnp.abs(point.gradient), jnp.abs(diagonal)
-        root = jnp.sqrt(diagonal)
-        size, steepest = maxima(root * x, root)
-        penalty = jnp.abs(h(point.x))
-        magnitude = size**2 + slope @ x + jnp.where(penalty < jnp.inf, penalty, 0)
+        h, root = problem.h, jnp.sqrt(diagonal)
+        penalty = jnp.abs(h.summands(point.x))
+        terms = slope * x + jnp.where(penalty < jnp.inf, penalty, 0)
+        size, steepest, terms = reduce_together([root * x, root], [terms])
+        magnitude = size**2 + terms
         # Where g is flat, steps are as long as can be while x − step·∇g keeps half of x's digits.
         flat = eps(x) ** 0.25
         # At the origin nothing but the gradient gives a length.
@@ -48,7 +53,11 @@ class Scaling(NamedTuple):
             idle = jnp.where(reach > 0, jnp.minimum(idle, reach), idle)
         least = (jnp.finfo(x.dtype).tiny / eps(x)) ** 0.5  # Keeps the step finite.
         scale = jnp.maximum(jnp.where(scale == 0, idle, scale), least)
-        return cls(diagonal, scale, h.tie(1 / scale**2), size, magnitude)
+        totals = [jnp.zeros_like(size)] * 2
+        if g := problem.predictor:
+            rows = point.cache.gradient, g.model.curvatures(point.cache.x)
+            totals = reduce_together(sums=[jnp.abs(each) for each in rows])
+        return cls(diagonal, scale, h.tie(1 / scale**2), size, magnitude, *totals)
 
     def length(self, move: jax.Array) -> jax.Array:
         return largest(move / jnp.sqrt(self.step))

@@ -40,9 +40,11 @@ class State(NamedTuple):
     exact_zeros: jax.Array
     """Whether what the prox set to zero is exactly zero in x."""
     idle: jax.Array
-    """Steps since the objective or the residual last fell."""
-    stale: jax.Array
-    """Whether what the memory holds of g's data is out of date."""
+    """Turns since the objective or the residual last fell."""
+    kept: jax.Array
+    """The entries at the end of x for which g's data are as in the last turn."""
+    expected: jax.Array
+    """What the solver expects the residual to be at its new point, or ∞."""
     dual: Dual | None
     counts: jax.Array
     memory: PyTree = None
@@ -54,9 +56,9 @@ class State(NamedTuple):
         zero, yes, no = jnp.zeros_like(tol), jnp.asarray(True), jnp.asarray(False)
         dual = problem.h.first_dual(point.x)
         dual = dual and dual._replace(accuracy=zero + PROX_ACCURACY)
-        scaling, idle = Scaling.blank(point.x), jnp.int32(0)
+        scaling, none, unknown = Scaling.blank(point.x), jnp.int32(0), zero + jnp.inf
         return cls(
-            point, scaling, zero + jnp.inf, zero, no, tol, zero, yes, idle, yes, dual, counts
+            point, scaling, unknown, zero, no, tol, zero, yes, none, none, unknown, dual, counts
         )
 
     @property
@@ -88,17 +90,15 @@ class State(NamedTuple):
             violation=violation, dual=dual, counts=self.counts + work(prox_evals=1)
         )
 
-    def with_newton_step(self, length: jax.Array) -> Self:
-        return self._replace(conditioning=length / self.violation)
-
-    def with_valley_test(self, problem: Problem, hessian: Callable[[], Product]) -> Self:
+    def with_valley_test(self, problem: Problem, hessian: Callable[[Point], Product]) -> Self:
         """The state with its Newton step measured, if nothing else is left to verify."""
 
-        def measure(_: jax.Array) -> jax.Array:
-            return newton_step_length(problem, self, hessian()) / self.violation
+        def measure(_: jax.Array, point: Point) -> jax.Array:
+            state = self._replace(point=point)
+            return newton_step_length(problem, state, hessian(point)) / self.violation
 
         wanted = self.verified & (self.violation <= self.tol)
-        return self._replace(conditioning=when(wanted, measure, self.conditioning))
+        return self._replace(conditioning=when(wanted, measure, self.conditioning, self.point))
 
     def moved(self, point: Point, cost: jax.Array, **changes: PyTree) -> Self:
         """The state after one step to `point`, not yet tested."""

@@ -1,52 +1,36 @@
 """The rows of x that are nonzero or about to be, and the problem on them."""
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State
 from jaxprox._jax.control import when
-from jaxprox._jax.numerics import last, maxima, quotient, sums
-from jaxprox._jax.types import Scalar
+from jaxprox._jax.numerics import last, maxima, quotient, reduce_together
+from jaxprox._jax.types import DType, Scalar
 from jaxprox.losses.smooth import Point, Smooth
 from jaxprox.operators.base import Reuse
 from jaxprox.operators.tiles import TILE
 
-T = TypeVar("T")
-
 
 class Subspace(NamedTuple):
-    """The problem on some entries of x, or on all of them."""
+    """The problem on some entries of x, of which only the `used` ones may move."""
 
     problem: Problem
-    at: jax.Array | None = None
-    used: jax.Array | None = None
-    outgrown: bool = False
-    """Whether this is all of x because the working set is too small."""
+    at: jax.Array
+    used: jax.Array
 
     def take(self, v: jax.Array) -> jax.Array:
-        return v if self.at is None else v[self.at]
+        return jnp.where(self.used, v[self.at], 0)
 
-    def put(self, v: jax.Array, like: jax.Array) -> jax.Array:
-        """v among zeros."""
-        if self.at is None or self.used is None:
-            return v
-        return jnp.zeros_like(like).at[self.at].set(jnp.where(self.used, v, 0), unique_indices=True)
+    def put(self, v: jax.Array, others: jax.Array) -> jax.Array:
+        at = jnp.where(self.used, self.at, others.size)
+        return others.at[at].set(v, mode="drop")
 
     def point(self, point: Point) -> Point:
-        if self.used is None:
-            return point
-        gradient = jnp.where(self.used, self.take(point.gradient), 0)
-        return point._replace(x=self.take(point.x), gradient=gradient)
-
-    def state(self, state: State) -> State:
-        scaling = jax.tree.map(lambda a: self.take(a) if a.ndim else a, state.scaling)
-        return state._replace(point=self.point(state.point), scaling=scaling)
+        return point._replace(x=self.take(point.x), gradient=self.take(point.gradient))
 
 
 class Selection(NamedTuple):
@@ -66,52 +50,63 @@ class Selection(NamedTuple):
     """The rows that the last update left in place."""
     violators: jax.Array
     """The rows outside the set that violated the KKT conditions before the last update."""
+    excess: jax.Array
+    """A relative size for the violations that it left outside, or 0 if there are none."""
 
     @classmethod
-    def empty(cls, problem: Problem) -> Self:
+    def empty(cls, problem: Problem, dtype: DType) -> Self:
         rows, none = jnp.arange(problem.working_set_size(), dtype=jnp.int32), jnp.int32(0)
         loss = jax.eval_shape(lambda g: g.restrict(rows, none), problem.loss)
         members = jnp.zeros(problem.h.layout.shapes[0][0], bool)
-        return cls(rows, none, members, jax.tree.map(jnp.zeros_like, loss), none == 0, none, none)
+        return cls(
+            rows,
+            none,
+            members,
+            jax.tree.map(jnp.zeros_like, loss),
+            none > 0,
+            none,
+            none,
+            jnp.zeros((), dtype),
+        )
 
-    def updated(self, problem: Problem, state: State, give_up: Scalar = False) -> Self:
+    def updated(self, problem: Problem, point: Point, step: jax.Array, anew: jax.Array) -> Self:
         """The set with the worst KKT violators added. If it is full, its zero rows leave."""
-        x, gradient, size, h = state.point.x, state.point.gradient, self.rows.size, problem.h
-        # With one step for all, a zero row moves by the amount that its gradient exceeds λ.
-        step = jnp.min(state.scaling.step)
-        step = jnp.full_like(x, jnp.where(step > 0, step, 1))
+        x, size, h = point.x, self.rows.size, problem.h
 
         def moves(boost: int) -> jax.Array:
-            u = x - step * jnp.where(x == 0, boost, 1) * gradient
-            return h.by_row(jnp.abs(h.prox(u, step, None)[0]))
+            # With one step for all, a zero row moves by the amount that its gradient exceeds λ.
+            u = x - step * jnp.where(x == 0, boost, 1) * point.gradient
+            return h.by_row(jnp.abs(h.prox(u, jnp.full_like(x, step), None)[0]))
 
-        nonzero, violation = h.by_row(jnp.abs(x)) > 0, moves(1)
-        violating, members = ~nonzero & (violation > 0), self.members & ~state.stale
-        masks = nonzero, violating, nonzero & ~members, violating & ~members
-        support, violators, missing, outside = sums(*(each.astype(jnp.int32) for each in masks))
-        fits = (support + jnp.minimum(violators, size // 8) <= size) & ~jnp.asarray(give_up)
+        anew |= ~self.fits
+        nonzero, violation, members = h.by_row(jnp.abs(x)) > 0, moves(1), self.members & ~anew
+        violating = ~nonzero & (violation > 0)
+        masks = nonzero, violating, (nonzero | violating) & ~members
+        support, violators, outside = reduce_together(sums=[a.astype(jnp.int32) for a in masks])
+        fits = support + jnp.minimum(violators, size // 8) <= size
 
-        def choose(old: Self) -> Self:
+        def choose(old: Self, problem: Problem) -> Self:
             # The support at most doubles, since most early violators turn out not to matter.
             room = jnp.maximum(support, size // 4)
-            wanted = old.count + missing + jnp.minimum(outside, room)
-            anew = state.stale | ~old.fits | (wanted > size)
-            kept = jnp.where(anew, 0, old.count)
-            wanted = jnp.where(anew, support + jnp.minimum(violators, room), wanted)
+            append = ~anew & (old.count + jnp.minimum(outside, TILE) <= size)
+            kept = jnp.where(append, old.count, 0)
+            held, joining = jnp.where(append, kept, support), jnp.where(append, outside, violators)
             # Tiles are filled up with the rows that are nearest to a violation.
-            count = jnp.minimum(wanted + -(wanted + len(h.penalties) - 1) % TILE, size)
+            count = held + jnp.minimum(joining, room)
+            count = jnp.minimum(count + -(count + len(h.penalties) - 1) % TILE, size)
             nearness = moves(3)
-            most, nearest = maxima(violation, nearness)
-            priority = jnp.select(
-                [members & ~anew, nonzero, violating],
-                [-1.0, 4.0, 2 + quotient(violation, most)],
-                quotient(nearness, nearest),
+            most, nearest = maxima(
+                jnp.where(nonzero, 0, violation), jnp.where(nonzero, 0, nearness)
             )
-            new = jnp.roll(top_rows(priority, size), kept)[::-1]
-            return old.holding(problem, jnp.where(last(kept, size), old.rows, new), count, kept)
+            priority = jnp.where(violating, 2 + violation / most, quotient(nearness, nearest))
+            priority = jnp.where(members & append, -1, jnp.where(nonzero, 4, priority))
+            new = top_rows(priority, size)[jnp.arange(size, dtype=jnp.int32)[::-1] - kept]
+            excess = jnp.where(held + joining > count, jnp.fmin(2 * most / nearest, 1), 0)
+            rows = jnp.where(last(kept, size), old.rows, new)
+            return old.holding(problem, rows, count, kept)._replace(excess=excess)
 
-        wanted = fits & (state.stale | ~self.fits | (missing + outside > 0))
-        new = when(wanted, choose, self._replace(kept=self.count))
+        unchanged = self._replace(kept=self.count, excess=jnp.zeros_like(self.excess))
+        new = when(fits & (anew | (outside > 0)), choose, unchanged, problem)
         return new._replace(fits=fits, violators=outside)
 
     def holding(self, problem: Problem, rows: jax.Array, count: jax.Array, kept: Scalar) -> Self:
@@ -136,19 +131,3 @@ class Selection(NamedTuple):
 def top_rows(priority: jax.Array, count: int) -> jax.Array:
     # In float32, where `top_k` is twenty times as fast on a CPU.
     return lax.top_k(priority.astype(jnp.float32), count)[1]
-
-
-def on_working_set(
-    selection: Selection | None,
-    problem: Problem,
-    function: Callable[[Subspace, T], T],
-    value: T,
-) -> T:
-    """`function` on the working set, or on all of x if there is none or it is outgrown."""
-    if selection is None:
-        return function(Subspace(problem), value)
-    value = when(selection.fits, functools.partial(function, selection.subspace(problem)), value)
-    if selection.rows.size == selection.members.size:
-        return value
-    everything = Subspace(problem, outgrown=True)
-    return when(~selection.fits, functools.partial(function, everything), value)

@@ -8,20 +8,26 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxprox._jax.types import PyTree, Scalar
+
 T = TypeVar("T")
 
 
-def when(condition: Any, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `condition`, else `value`.
+def when(condition: Scalar, change: Callable[..., T], value: T, *data: PyTree) -> T:
+    """`change(value, *data)` if `condition`, else `value`.
 
     A loop of at most one turn, because `vmap` turns `lax.cond` into a select: that runs the
-    branch even if no lane needs it, and copies the data it closes over for every lane.
+    branch even if no element needs it, and copies the data it closes over for each. XLA may move
+    out of a loop any work that does not depend on `value`, unless it depends on `data`.
     """
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.asarray(False), change(carry[1])),
-        (condition, value),
-    )[1]
+
+    def once(carry: tuple[Scalar, T]) -> tuple[jax.Array, T]:
+        if not data:
+            return jnp.asarray(False), change(carry[1])
+        true, tied = lax.optimization_barrier((carry[0], data))
+        return ~true, change(carry[1], *tied)
+
+    return lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
 
 
 def has_doubled(count: jax.Array, first: int) -> jax.Array:
@@ -29,10 +35,10 @@ def has_doubled(count: jax.Array, first: int) -> jax.Array:
     return (count >= first) & (count & (count - 1) == 0)
 
 
-def repeat(body: Callable[[T], tuple[T, Any]], value: T) -> T:
-    """Run `body`, which returns the new value and whether to go on, at least once."""
+def repeat(body: Callable[[T], tuple[T, Scalar]], value: T, at_all: Scalar = True) -> T:
+    """Run `body`, which returns the new value and whether to go on, until it says no."""
     return lax.while_loop(
-        lambda carry: carry[1], lambda carry: body(carry[0]), (value, jnp.asarray(True))
+        lambda carry: carry[1], lambda carry: body(carry[0]), (value, jnp.asarray(at_all))
     )[0]
 
 

@@ -1,6 +1,6 @@
 """Small array functions that are safe at zero, or that avoid a trap in XLA."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,6 +9,9 @@ import numpy as np
 from jax import lax
 
 from jaxprox._jax.types import Scalar
+
+# One kernel for several reductions is not vectorised, which beyond this length is what counts.
+_SHORT = 8192
 
 
 def eps(like: Any) -> float:
@@ -43,22 +46,31 @@ def plus_diagonal(matrix: jax.Array, diagonal: jax.Array) -> jax.Array:
     return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal[None, :], 0)
 
 
+def reduce_together(
+    maxima: Sequence[jax.Array] = (), sums: Sequence[jax.Array] = ()
+) -> list[jax.Array]:
+    """The maxima of some arrays, ∞ for one with a NaN, and then the sums of others of that shape.
+
+    XLA compiles one kernel for all of this, against two or three for each reduction alone.
+    """
+    # Its vectorised maximum on the CPU can drop a NaN, which therefore travels as infinity.
+    arrays = [*(jnp.where(jnp.isnan(a), jnp.inf, a) for a in maxima), *sums]
+    if arrays[0].size > _SHORT:
+        return [
+            jnp.max(a) if k < len(maxima) else jnp.sum(a, dtype=a.dtype)
+            for k, a in enumerate(arrays)
+        ]
+    starts = [np.array(-np.inf if k < len(maxima) else 0, a.dtype) for k, a in enumerate(arrays)]
+
+    def combine(left: list[jax.Array], right: list[jax.Array]) -> list[jax.Array]:
+        pairs = enumerate(zip(left, right, strict=True))
+        return [lax.select(a > b, a, b) if k < len(maxima) else a + b for k, (a, b) in pairs]
+
+    return lax.reduce(arrays, starts, combine, range(arrays[0].ndim))
+
+
 def maxima(*arrays: jax.Array) -> list[jax.Array]:
-    """The maximum of each array, all of one shape, or ∞ if it holds a NaN."""
-    # XLA's vectorised maximum on the CPU can drop a NaN, so it travels as infinity.
-    return _reduce(lax.max, -np.inf, [jnp.where(jnp.isnan(a), jnp.inf, a) for a in arrays])
-
-
-def sums(*arrays: jax.Array) -> list[jax.Array]:
-    """The sum of each array, all of one shape, to a few digits."""
-    return _reduce(lax.add, 0, arrays)
-
-
-def _reduce(combine: Callable[..., jax.Array], start: float, arrays: Sequence[jax.Array]) -> Any:
-    # XLA compiles one kernel for several reductions at once, and two or three for each alone.
-    starts = [np.array(start, a.dtype) for a in arrays]
-    axes = range(arrays[0].ndim)
-    return lax.reduce(list(arrays), starts, lambda a, b: list(map(combine, a, b)), axes)
+    return reduce_together(arrays)
 
 
 def largest(array: jax.Array) -> jax.Array:

@@ -49,7 +49,8 @@ def in_one_kernel(function: Callable[[], T]) -> T:
     @jax.jit
     def reading_all(*values: jax.Array) -> tuple[list[jax.Array], jax.Array]:
         # XLA aborts on a kernel that leaves an argument unread, as simplifying it may.
-        return plain(*values), sum(value.ravel()[0].astype(jnp.float32) for value in values)
+        firsts = (a.ravel()[0].astype(jnp.float32) for a in values if a.ndim < 2)
+        return plain(*values), sum(firsts)
 
     def marked(*values: jax.Array) -> list[jax.Array]:
         hint = {"xla_cpu_small_call": "true", "inlineable": "false"}

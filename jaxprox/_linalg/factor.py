@@ -11,6 +11,8 @@ from jaxprox._jax.types import Scalar
 
 # Up to this size a product with all rows, most of them unused, costs less than a loop over some.
 _SMALL = 128
+# Rows whose inner products with a vector are taken together, which is what vectorises them.
+_BLOCK = 8
 
 
 class Factor(NamedTuple):
@@ -26,7 +28,7 @@ class Factor(NamedTuple):
     count: jax.Array
     support: jax.Array
     shift: jax.Array
-    """As it was when each coordinate joined."""
+    """As each coordinate joined, with whatever its pivot was raised by."""
 
     @classmethod
     def empty(cls, like: jax.Array) -> Self:
@@ -39,7 +41,13 @@ class Factor(NamedTuple):
 
     def apply(self, v: jax.Array) -> jax.Array:
         """R·v[S]."""
-        return self._in_use(self.rows @ jnp.where(self.support, v, 0))
+        v = jnp.where(self.support, v, 0)
+
+        def fill(k: jax.Array, result: jax.Array) -> jax.Array:
+            block = lax.dynamic_slice_in_dim(self.rows, k * _BLOCK, _BLOCK)
+            return lax.dynamic_update_slice_in_dim(result, block @ v, k * _BLOCK, 0)
+
+        return self._in_use(self._by_row(fill, jnp.zeros_like(v), lambda: self.rows @ v, _BLOCK))
 
     def combine(self, weights: jax.Array) -> jax.Array:
         """The sum of the rows, with weights that are zero past `count`."""
@@ -54,8 +62,11 @@ class Factor(NamedTuple):
         own = jnp.arange(self.shift.size, dtype=j.dtype) == j
         row = jnp.where(self.support, 0, H[j]) - self.combine(self._in_use(self.rows[:, j]))
         pivot = jnp.maximum(jnp.abs(row[j] + shift), least)
+        shift += pivot - (row[j] + shift)
         row = jnp.where(own, 1, row) * lax.rsqrt(pivot)
-        rows = lax.dynamic_update_index_in_dim(self.rows, jnp.zeros_like(row), j, 1)
+        # Zero in the old rows. It depends on the new one so that XLA writes it last, in place.
+        column = jnp.where(jnp.arange(row.size, dtype=jnp.int32) == self.count, lax.rsqrt(pivot), 0)
+        rows = lax.dynamic_update_index_in_dim(self.rows, column, j, 1)
         rows = lax.dynamic_update_index_in_dim(rows, row, self.count, 0)
         return type(self)(
             rows, self.count + 1, self.support | own, jnp.where(own, shift, self.shift)
@@ -80,11 +91,15 @@ class Factor(NamedTuple):
         return jnp.where(jnp.arange(column.size, dtype=jnp.int32) < self.count, column, 0)
 
     def _by_row(
-        self, body: Callable[..., jax.Array], start: jax.Array, at_once: Callable[[], jax.Array]
+        self,
+        body: Callable[..., jax.Array],
+        start: jax.Array,
+        at_once: Callable[[], jax.Array],
+        block: int = 1,
     ) -> jax.Array:
         if self.shift.size <= _SMALL:
             return at_once()
-        count = self.count.astype(jnp.uint32)
+        count = (self.count.astype(jnp.uint32) + (block - 1)) // block
         return lax.platform_dependent(
             cpu=lambda: lax.fori_loop(jnp.uint32(0), count, body, start), default=at_once
         )

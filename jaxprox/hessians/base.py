@@ -26,12 +26,6 @@ class Feedback(NamedTuple):
     """The last step's relative length."""
     curvature: Scalar = 1.0
     """The model's curvature along the last step, relative to its diagonal."""
-    converging: Scalar = False
-    """Whether x is expected to pass the stopping test."""
-    changed: Scalar = True
-    """Whether g or the working set is new."""
-    kept: Scalar = 0
-    """If so, the entries at the end of x for which nothing has changed."""
 
 
 class Curvature(NamedTuple):
@@ -98,8 +92,10 @@ class Hessian(Module):
         """The memory to begin with."""
         return None
 
-    def refresh(self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback) -> PyTree:
-        """The memory at a new point, before the stopping test there."""
+    def refresh(
+        self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback, kept: jax.Array
+    ) -> PyTree:
+        """The memory at a new point, before the stopping test there. `kept` is the state's."""
         return memory
 
     def diagonal(self, memory: PyTree) -> jax.Array | None:

@@ -37,17 +37,21 @@ class Exact(Hessian):
     exact = True
 
     def start(self, problem: Problem, point: Point) -> PyTree:
-        if not problem.loss.forms_matrix(point.x.size):
+        if problem.matrix_free or not problem.loss.forms_matrix(point.x.size):
             return None
         return Formed(jnp.zeros(point.x.shape * 2, point.x.dtype), jnp.asarray(True))
 
-    def refresh(self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback) -> PyTree:
+    def refresh(
+        self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback, kept: jax.Array
+    ) -> PyTree:
         if memory is None:
             return None
         if not problem.loss.quadratic:
             return Formed(problem.loss.matrix(point), jnp.asarray(True))
-        changed = jnp.asarray(feedback.changed)
-        return Formed(when(changed, lambda _: problem.loss.matrix(point), memory.matrix), changed)
+        changed = kept < point.x.size
+        return Formed(
+            when(changed, lambda _, g: g.matrix(point), memory.matrix, problem.loss), changed
+        )
 
     def diagonal(self, memory: PyTree) -> jax.Array | None:
         return memory and diagonal_of(memory.matrix)
@@ -63,7 +67,7 @@ class Exact(Hessian):
             coordinates = coordinates_of(loss, point)
             return Curvature(loss.hessian(point), None, rows, coordinates, shift), None
         probed = not (rows and rows.has_gram) and not isinstance(loss, Coordinatewise)
-        products = point.x.size * probed * memory.changed
+        products = jnp.where(memory.changed, point.x.size, 0) if probed else 0
         others = {"rows": rows, "shift": shift, "products": products, "changed": memory.changed}
         return Curvature.of_matrix(memory.matrix, **others), memory
 

@@ -1,5 +1,6 @@
 """The default model: g's own Hessian, formed as rarely and as roughly as does no harm."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxprox._core.scaling import Scaling
 from jaxprox._jax.control import when
 from jaxprox._jax.numerics import diagonal_of, plus_diagonal
 from jaxprox._jax.sharding import is_sharded
-from jaxprox._jax.types import DType, Product, PyTree
+from jaxprox._jax.types import DType, PyTree
 from jaxprox._linalg.probing import random_bits
 from jaxprox.hessians.base import Curvature, Feedback
 from jaxprox.hessians.exact import Exact
@@ -22,7 +23,7 @@ from jaxprox.operators.dense import Dense
 # Multiplications in a Gram matrix that takes half a millisecond. Below it nothing is saved.
 _COSTLY = 2**24
 # A matrix is kept while each step with it cuts the residual by this much.
-_MISS = 0.1
+_MISS = 0.2
 # Rows for each column in a sample whose Gram matrix is right to about a tenth.
 _SAMPLE_RATIO = 100
 # A sample will do until the relative step is this short.
@@ -60,14 +61,16 @@ class Lazy(Exact):
         curvatures = jnp.zeros_like(rows.curvatures) if rows and rows.has_gram else None
         return _Kept(*formed, curvatures, jnp.int32(_SAMPLED))
 
-    def refresh(self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback) -> PyTree:
+    def refresh(
+        self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback, kept: jax.Array
+    ) -> PyTree:
         if not isinstance(memory, _Kept):
-            return super().refresh(problem, point, memory, feedback)
+            return super().refresh(problem, point, memory, feedback, kept)
         g = problem.loss
-        stale = (feedback.miss > _MISS) & ~jnp.asarray(feedback.converging) & (not g.quadratic)
+        stale = jnp.asarray(feedback.miss > _MISS) & (not g.quadratic)
         if memory.curvatures is None:
-            changed = stale | feedback.changed
-            matrix = when(changed, lambda _: g.matrix(point), memory.matrix)
+            changed = stale | (kept < point.x.size)
+            matrix = when(changed, lambda _, g: g.matrix(point), memory.matrix, g)
             return _Kept(matrix, changed, None, jnp.int32(_FULL))
 
         rows = rows_of(problem, point)
@@ -75,23 +78,26 @@ class Lazy(Exact):
         samples = isinstance(design, Dense) and not is_sharded(design) and not g.quadratic
         stride = min(n // (_SAMPLE_RATIO * p), 16) if samples else 1
         accuracy = jnp.where((feedback.step > _FAR) & (stride > 1), _SAMPLED, _SINGLE)
-        accuracy = jnp.where(feedback.curvature < 10 * _SINGLE_ERROR, _FULL, accuracy)
+        too_flat = (feedback.curvature < 10 * _SINGLE_ERROR) & (feedback.miss > _MISS)
+        accuracy = jnp.where(too_flat, _FULL, accuracy)
         accuracy = jnp.maximum(accuracy, memory.accuracy).astype(jnp.int32)
-        stale |= (accuracy != memory.accuracy) | (feedback.changed & (feedback.kept == 0))
-        changed = stale | feedback.changed
+        stale |= (accuracy != memory.accuracy) | (kept == 0)
+        changed = stale | (kept < point.x.size)
         curvatures = when(stale, lambda _: rows.curvatures, memory.curvatures)
 
-        def gram(dtype: DType) -> Product:
-            kept = jnp.where(stale, 0, feedback.kept)
-            return lambda old: design.gram(curvatures, dtype, Reuse(old, kept))
+        def gram(dtype: DType) -> Callable[..., jax.Array]:
+            count = jnp.where(stale, 0, kept)
+            return lambda old, design: design.gram(curvatures, dtype, Reuse(old, count))
 
         matrix, sampled = memory.matrix, accuracy == _SAMPLED
         if stride > 1:
-            matrix = when(changed & sampled, lambda _: _sampled(design, curvatures, stride), matrix)
+            matrix = when(
+                changed & sampled, lambda _, A: _sampled(A, curvatures, stride), matrix, design
+            )
         if point.x.dtype == jnp.float32:
-            matrix = when(changed & ~sampled, gram(jnp.float32), matrix)
+            matrix = when(changed & ~sampled, gram(jnp.float32), matrix, design)
             return _Kept(matrix, changed, curvatures, accuracy)
-        matrix = when(changed & (accuracy == _SINGLE), gram(jnp.float32), matrix)
+        matrix = when(changed & (accuracy == _SINGLE), gram(jnp.float32), matrix, design)
         # Columns may be in units beyond the range of float32.
         diagonal = jnp.abs(diagonal_of(matrix))
         in_range = jnp.all((diagonal < 1e30) & ((diagonal > 1e-30) | (diagonal == 0)))
@@ -99,7 +105,7 @@ class Lazy(Exact):
             jnp.where(in_range, accuracy, _FULL),
             stale | (~in_range & (accuracy < _FULL)),
         )
-        matrix = when(changed & (accuracy == _FULL), gram(jnp.float64), matrix)
+        matrix = when(changed & (accuracy == _FULL), gram(jnp.float64), matrix, design)
         return _Kept(matrix, changed, curvatures, accuracy)
 
     def model(

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxprox._input.arrays import as_count
 from jaxprox._jax.module import Rule, enforce, is_traced
-from jaxprox._jax.types import Shape
+from jaxprox._jax.types import Product, Shape
 from jaxprox.losses.linear import LinearModel
 
 
@@ -111,6 +111,29 @@ class Multinomial(LinearModel):
             "that occur from 0, as np.unique(y, return_inverse=True)[1] does.",
             lambda y, counted: ((y[:, None] == classes[None, :]) & counted[:, None]).any(axis=0),
         )
+
+    def row_hessian(self, predictions: jax.Array) -> Product:
+        # In closed form, since autodiff's product takes several times the passes over the rows.
+        chances, likeliest = self._chances(predictions)
+        weighted = self.weights[:, None] * chances
+
+        def product(v: jax.Array) -> jax.Array:
+            ones = jnp.ones(self.outputs, v.dtype)  # XLA sums along short rows slowly.
+            v -= (jnp.where(likeliest, v, 0) @ ones)[
+                :, None
+            ]  # So that nothing cancels in a sure row.
+            return weighted * (v - ((chances * v) @ ones)[:, None])
+
+        return product
+
+    def curvatures(self, predictions: jax.Array) -> jax.Array:
+        chances, likeliest = self._chances(predictions)
+        rest = jnp.sum(jnp.where(likeliest, 0, chances), axis=1, keepdims=True)
+        return self.weights[:, None] * chances * jnp.where(likeliest, rest, 1 - chances)
+
+    def _chances(self, predictions: jax.Array) -> tuple[jax.Array, jax.Array]:
+        z = self.with_offset(predictions)
+        return jax.nn.softmax(z), jax.nn.one_hot(jnp.argmax(z, axis=1), z.shape[1], dtype=bool)
 
     def canonical(self, intercept: jax.Array) -> jax.Array:
         return intercept - jnp.mean(intercept)

@@ -146,15 +146,17 @@ class OnEntries(Restrictable, Coordinatewise):
         return self.evaluate(x).value
 
     def evaluate(self, x: jax.Array) -> Point:
-        value, W = _likelihood(self.S, self.unpack(x))
-        return Point(x, value, self._pull_back(self.S - W), W)
+        return self.extend(x, _likelihood(self.S, self.unpack(x)))
+
+    def extend(self, x: jax.Array, cache: tuple[jax.Array, jax.Array]) -> Point:
+        return Point(x, cache[0], self._pull_back(self.S - cache[1]), cache)
 
     def hessian(self, point: Point) -> Product:
-        return functools.partial(self._product, point.cache)
+        return functools.partial(self._product, point.cache[1])
 
     def _in_single(self, point: Point) -> tuple[jax.Array, jax.Array]:
         """W with a unit diagonal, in float32, and the unit of each entry of x that makes it so."""
-        W = point.cache
+        W = point.cache[1]
         deviation = 1 / jnp.sqrt(diagonal_of(W))
         scale = jnp.outer(deviation, deviation)
         return (W * scale).astype(jnp.float32), jnp.concatenate(self.pack(scale))
@@ -207,13 +209,13 @@ class OnEntries(Restrictable, Coordinatewise):
         return size <= GRAM_LIMIT
 
     def matrix(self, point: Point) -> jax.Array:
-        W, (i, j) = point.cache, self._entries()
+        W, (i, j) = point.cache[1], self._entries()
         copies = self._copies()
         pairs = W[i][:, i] * W[j][:, j] + W[i][:, j] * W[j][:, i]
         return copies[:, None] * pairs * copies[None, :] / 2
 
     def diagonal(self, point: Point) -> jax.Array:
-        upper, diagonal = self.pack(point.cache)
+        upper, diagonal = self.pack(point.cache[1])
         return jnp.append(
             self.counted * (diagonal[self.rows] * diagonal[self.columns] + upper**2), diagonal**2
         )

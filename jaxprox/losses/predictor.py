@@ -47,15 +47,14 @@ class LinearPredictor(Restrictable, SumOverRows):
     def predict(self, x: jax.Array) -> jax.Array:
         return self.model.X.matvec(x.reshape(-1, *self.model.outputs))
 
-    def pull_back(self, x: jax.Array, outer: Point) -> Point:
-        """g at x, from F at its predictions."""
-        return Point(x, outer.value, self.model.X.gradient(outer.gradient).ravel(), outer)
+    def extend(self, x: jax.Array, cache: Point) -> Point:
+        return Point(x, cache.value, self.model.X.gradient(cache.gradient).ravel(), cache)
 
     def value(self, x: jax.Array) -> jax.Array:
         return self.model.total(self.predict(x))
 
     def evaluate(self, x: jax.Array) -> Point:
-        return self.pull_back(x, self.outer.evaluate(self.predict(x)))
+        return self.extend(x, self.outer.evaluate(self.predict(x)))
 
     def hessian(self, point: Point) -> Product:
         middle = self.model.row_hessian(point.cache.x)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._jax.module import Module
-from jaxprox._jax.numerics import diagonal_of, eps, plus_diagonal
+from jaxprox._jax.numerics import diagonal_of, eps, plus_diagonal, reduce_together
 from jaxprox._jax.types import Product, PyTree, Scalar
 from jaxprox._linalg.probing import equilibrate, matrix_of
 from jaxprox.operators.base import HasGram, Operator, Reuse
@@ -136,6 +136,10 @@ class Restrictable(Smooth):
         """g on these rows, ignoring all but the last `count` of them."""
         raise NotImplementedError
 
+    def extend(self, x: jax.Array, cache: PyTree) -> Point:
+        """`evaluate`, given the cache of a restricted g at the same x."""
+        return self.evaluate(x)
+
 
 class SumOverRows(Smooth):
     """A g that may be a sum over the rows of a design."""
@@ -166,10 +170,11 @@ def linearization_error(g: Smooth, start: Point, end: Point, magnitude: Scalar) 
     tell it apart from the truth. `magnitude` is the size of the terms inside g.
     """
     move = end.x - start.x
-    trapezoid = jnp.vdot(end.gradient - start.gradient, move) / 2
     if g.quadratic:
-        return trapezoid
-    direct = end.value - start.value - jnp.vdot(start.gradient, move)
+        return jnp.vdot(end.gradient - start.gradient, move) / 2
+    terms = (end.gradient - start.gradient) * move / 2, start.gradient * move
+    trapezoid, linear = reduce_together(sums=terms)
+    direct = end.value - start.value - linear
     rounding = eps(move) ** (2 / 3) * (jnp.abs(start.value) + magnitude)
     error = jnp.where(jnp.abs(direct - trapezoid) <= rounding, trapezoid, direct)
     return jnp.where(jnp.isfinite(direct + trapezoid), error, jnp.inf)

@@ -196,7 +196,7 @@ class Sparse(Stored):
 
     def working_set_size(self) -> int:
         n, p = self.shape
-        return min(n + TILE, max(p // 4, TILE), _MAX_COLUMNS) if p > 2 * TILE else 0
+        return min(n + TILE, max(p // 8, TILE), _MAX_COLUMNS) if p > 2 * TILE else 0
 
     def columns(self, index: jax.Array, count: Scalar, previous: Reuse | None = None) -> Operator:
         assert self.by_column is not None

@@ -5,11 +5,11 @@ from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
+from jaxprox._jax.control import when
 from jaxprox._jax.numerics import along_rows, last
-from jaxprox._jax.types import ArrayLike, DType, Product, Scalar
+from jaxprox._jax.types import ArrayLike, DType, Scalar
 from jaxprox.operators.base import HasGram, Operator, Reuse, Stored
 
 T = TypeVar("T")
@@ -23,8 +23,8 @@ GRAM_LIMIT = 8 * TILE
 class Tiles(Stored, HasGram):
     """A dense matrix of which only the last `count` columns are nonzero, stored by column.
 
-    Its shape is static, but its work goes a tile of columns at a time and stops at `count`. So one
-    compiled program serves working sets of every size, at a cost that follows the size.
+    Its shape is static, but gathering it and forming its Gram matrix go a tile of columns at a time
+    and stop at `count`. So one compiled program serves working sets of every size.
     """
 
     def __init__(self, columns: jax.Array, count: Scalar) -> None:
@@ -46,26 +46,22 @@ class Tiles(Stored, HasGram):
         self, used = cls(stored, count), last(count, index.size)
 
         def gather(k: jax.Array, columns: jax.Array) -> jax.Array:
-            tile = jnp.where(self._tile(used, k)[:, None], block(self._tile(index, k)).T, 0)
+            own = self._tile(index, k)
+            # Apart from the transposition, which would make XLA walk down each column of X.
+            tile = when(k < count, lambda _: block(own), jnp.zeros((height, own.size), dtype))
+            tile = jnp.where(self._tile(used, k)[:, None], tile.T, 0)
             return lax.dynamic_update_slice_in_dim(columns, tile, self._start(k), 0)
 
         return self.replace(stored=self._each_tile(gather, stored, previous))
 
     def matvec(self, v: jax.Array) -> jax.Array:
-        # The last tile is moved to fit, and must not count again the columns that it repeats.
-        owner = np.arange(len(v), dtype=np.int32)[::-1] // TILE
-
-        def add(k: jax.Array, total: jax.Array) -> jax.Array:
-            part = jnp.where(along_rows(self._tile(owner, k) == k, v), self._tile(v, k), 0)
-            return total + (part.T @ self._tile(self.stored, k)).T
-
-        return self._each_tile(add, jnp.zeros(self.output_shape + v.shape[1:], v.dtype))
+        return (self._in_use(v).T @ self.stored).T
 
     def rmatvec(self, r: jax.Array) -> jax.Array:
-        return self._by_tile(lambda tile: tile @ r, r)
+        return self._in_use(self.stored @ r)
 
     def column_squares(self, weights: jax.Array) -> jax.Array:
-        return self._by_tile(lambda tile: tile**2 @ weights, weights)
+        return self._in_use(self.stored**2 @ weights)
 
     def working_set_size(self) -> int:
         return 0
@@ -101,12 +97,8 @@ class Tiles(Stored, HasGram):
         known = jnp.where(previous.count > 0, previous.result, 0) if previous else blank
         return self._each_tile(add_border, known, previous)
 
-    def _by_tile(self, function: Product, like: jax.Array) -> jax.Array:
-        def fill(k: jax.Array, result: jax.Array) -> jax.Array:
-            part = function(self._tile(self.stored, k))
-            return lax.dynamic_update_slice_in_dim(result, part, self._start(k), 0)
-
-        return self._each_tile(fill, jnp.zeros(self.input_shape + like.shape[1:], like.dtype))
+    def _in_use(self, v: jax.Array) -> jax.Array:
+        return jnp.where(along_rows(last(self.count, len(v)), v), v, 0)
 
     def _each_tile(self, body: Callable[..., T], value: T, previous: Reuse | None = None) -> T:
         """Loop over the tiles in use, counted from the end, but for those known already."""

@@ -113,6 +113,10 @@ class Pieces(NamedTuple):
     lower: ArrayLike = -np.inf
     upper: ArrayLike = np.inf
 
+    def values(self, x: jax.Array) -> jax.Array:
+        value = jnp.where(x > 0, self.right, self.left) * x + self.ridge * x * x / 2
+        return jnp.where((x < self.lower) | (x > self.upper), jnp.inf, value)
+
     def prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         shrunk = x - jnp.clip(x, step * self.left, step * self.right)
         return jnp.clip(shrunk / (1 + step * self.ridge), self.lower, self.upper)

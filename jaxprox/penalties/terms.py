@@ -106,9 +106,11 @@ class Terms(Module):
             raise ValueError("A penalty's leaf_value must return a scalar; sum over the entries.")
         return sum(values)
 
-    def change(self, start: jax.Array, end: jax.Array) -> jax.Array:
-        """h(end) − h(start)."""
-        return self(end) - self(start)
+    def summands(self, x: jax.Array) -> jax.Array:
+        """A vector whose sum is h(x): each entry's own term, if h has pieces."""
+        if self.piecewise_quadratic:
+            return self.pieces(x.dtype).values(x)
+        return jnp.zeros_like(x).at[0].set(self(x))
 
     def tie(self, step: jax.Array) -> jax.Array:
         """The largest steps below `step` that the proxes accept."""

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-import jaxprox
 from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import repeat, when
 from jaxprox._jax.numerics import diagonal_of, eps, maxima, null_curvature
+from jaxprox._jax.types import PyTree
 from jaxprox._jax.xla import in_one_kernel
 from jaxprox._linalg.factor import Factor
+from jaxprox._linalg.probing import matrix_of
 from jaxprox.losses.smooth import Point
 from jaxprox.penalties.base import Pieces
 from jaxprox.solvers.base import Solver
@@ -21,12 +22,15 @@ from jaxprox.solvers.inner import QuadraticModel, descend
 
 # Up to this many unknowns, building the factorisation takes less than a millisecond.
 _SWEEP_FROM = 128
-# Fewer changes to the support than this are made without trying coordinate descent.
-_FEW_CHANGES = 32
+# What it costs, in sweeps of coordinate descent, to add a nonzero coordinate to the factorisation,
+# and to add a violator and step. Fewer sweeps than the last number are not worth starting.
+_SWEEPS_TO_JOIN, _SWEEPS_TO_PIVOT, _FEW_SWEEPS = 0.2, 1.5, 16
 # A factorisation serves a diagonal that has changed by this share. Refinement makes up the rest.
 _SHIFT_DRIFT = 0.25
 # Each round of refinement at least halves the residual, or is the last.
 _MAX_ROUNDS = 20
+# Updates lose accuracy, slowly. After more turns than this without progress, that is the suspect.
+_WORN = 1
 
 
 class Kept(NamedTuple):
@@ -59,9 +63,6 @@ class ActiveSet(Solver):
 
     max_inner = 10_000
 
-    def outermost(self) -> Solver:
-        return jaxprox.solvers.ProxNewton(inner=self)
-
     def check(self, problem: Problem, point: Point) -> None:
         raise ValueError(
             "solvers.ActiveSet solves Newton's subproblem; use solvers.ProxNewton(inner=solvers."
@@ -84,7 +85,9 @@ class ActiveSet(Solver):
                 "for this penalty use solvers.FISTA()."
             )
         start, scaling, H = model.origin, outer.scaling, model.curvature.matrix
-        assert H is not None
+        if H is None:
+            H = matrix_of(model.curvature.product, start.x.size, start.x.dtype)
+            model = model.replace(curvature=model.curvature._replace(matrix=H))
         pieces, diagonal = problem.h.pieces(H.dtype), jnp.abs(diagonal_of(H))
         # Where g is flat, the step of the scaling stands in for curvature.
         flat = jnp.where(scaling.scale**2 > 2 * scaling.diagonal, scaling.scale**2, 0)
@@ -92,6 +95,7 @@ class ActiveSet(Solver):
         shift = model.shift + pieces.ridge + ridge
         drifted = jnp.abs(shift - kept.factor.shift) > _SHIFT_DRIFT * jnp.abs(shift)
         clear = model.curvature.changed | jnp.any(drifted & kept.factor.support)
+        clear |= outer.idle > _WORN
         factor, sweeps = kept.factor.cleared(clear), jnp.where(clear, 0, kept.sweeps)
         qp = _QuadraticProgram(
             H, model.shift + flat, shift, ridge, pieces, scaling.scale, scaling.size
@@ -99,20 +103,22 @@ class ActiveSet(Solver):
 
         point, counts, pending = start, work(), limit > 0
         if start.x.size > _SWEEP_FROM:
-            # A sweep costs about one update, so neither way can waste more than half the time.
-            entering = qp.entering(start.x, start.gradient + pieces.ridge * start.x) > 0
-            changes = jnp.sum(entering & ~factor.support, dtype=jnp.int32)
-            budget = jnp.minimum((changes - _FEW_CHANGES - sweeps) // SWEEPS_AT_ONCE, limit)
+            # As many sweeps as the updates would cost, so neither way wastes more than half the time.
+            claims = qp.entering(start.x, start.gradient + pieces.ridge * start.x)
+            costs = jnp.where(claims == jnp.inf, _SWEEPS_TO_JOIN, _SWEEPS_TO_PIVOT)
+            cost = jnp.sum(jnp.where((claims > 0) & ~factor.support, costs, 0)).astype(jnp.int32)
+            budget = jnp.minimum((cost - _FEW_SWEEPS - sweeps) // SWEEPS_AT_ONCE, limit)
             budget = lax.platform_dependent(cpu=lambda: budget, default=lambda: 0 * budget)
             swept, _ = descend(Shuffled(), model, start, problem, outer, reduction, budget)
             point, counts = swept.point, swept.counts
             sweeps += SWEEPS_AT_ONCE * swept.iterations
             pending &= (budget <= 0) | swept.unfinished
 
+        accuracy = jnp.minimum(reduction, outer.tol) ** 2
         x, gradient, factor, steps, rounds = in_one_kernel(
-            lambda: qp.minimize(point, factor, reduction**2, jnp.where(pending, limit, 0))
+            lambda: qp.minimize(point, factor, accuracy, jnp.where(pending, limit, 0))
         )
-        counts += work(iterations=steps, hessian_products=2 * rounds)
+        counts += work(iterations=steps, hessian_products=rounds)
         return model.point_at(x, gradient), counts, Kept(factor, sweeps)
 
 
@@ -156,35 +162,26 @@ class _QuadraticProgram(NamedTuple):
         return jnp.where(smooth, jnp.inf, beyond_rounding)
 
     def minimize(
-        self, start: Point, factor: Factor, reduction: jax.Array, limit: jax.Array
+        self, start: Point, factor: Factor, accuracy: jax.Array, limit: jax.Array
     ) -> tuple[jax.Array, jax.Array, Factor, jax.Array, jax.Array]:
-        """Iterative refinement: solve with the factorised matrix, then take the true gradient."""
+        """Solve with the factorised diagonal in place of the true one, and refine iteratively."""
+        true_shift = self.damping + self.pieces.ridge
 
-        def residual(x: jax.Array, gradient: jax.Array) -> jax.Array:
-            return maxima(self.violation(x, gradient + self.pieces.ridge * x))[0]
+        def refine(carry: tuple[Any, ...]) -> tuple[PyTree, jax.Array]:
+            old, gradient, factor, steps, rounds, before = carry
+            positive = jnp.where(old == 0, gradient < 0, old > 0)
+            state = _Pivoting(old, gradient, positive, factor, jnp.asarray(False), steps)
+            x, gradient, _, factor, _, steps = repeat(lambda s: self.pivot(s, limit), state)
+            error = (true_shift - factor.shift) * (x - old)
+            after, moved = maxima(jnp.abs(error) / self.scale, jnp.abs(x - start.x) * self.scale)
+            going = (after > jnp.maximum(accuracy, eps(x) / 8) * moved) & (after < before / 2)
+            carry = x, gradient + error, factor, steps, rounds + 1, after
+            return carry, going & (steps < limit) & (rounds < _MAX_ROUNDS)
 
-        first = residual(start.x, start.gradient)
-        goal = jnp.maximum(reduction * first, eps(first) * self.size)
-
-        def refine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            old, gradient, factor, steps, rounds, before, _ = carry
-            total = gradient + self.pieces.ridge * old
-            positive = jnp.where(old == 0, total < 0, old > 0)
-            state = _Pivoting(old, total, positive, factor, jnp.asarray(False), steps)
-            x, _, _, factor, _, steps = repeat(lambda s: self.pivot(s, limit), state)
-            gradient += self.H @ (x - old) + self.damping * (x - old)
-            after = residual(x, gradient)
-            going = (after > goal) & (after < before / 2) & (steps < limit) & (rounds < _MAX_ROUNDS)
-            return x, gradient, factor, steps, rounds + 1, after, going
-
-        none = jnp.int32(0)
-        carry = start.x, start.gradient, factor, none, none, first, limit > 0
-        x, gradient, factor, steps, rounds, after, _ = lax.while_loop(
-            lambda c: c[-1], refine, carry
-        )
-        # Updates lose accuracy, slowly. A factorisation that no longer helps is built again.
-        worn = (rounds > 0) & ~(after <= jnp.maximum(first / 2, 16 * goal))
-        return x, gradient, factor.cleared(worn), steps, rounds
+        none, gradient = jnp.int32(0), start.gradient + self.pieces.ridge * start.x
+        first = start.x, gradient, factor, none, none, jnp.full_like(accuracy, jnp.inf)
+        x, gradient, factor, steps, rounds, _ = repeat(refine, first, limit > 0)
+        return x, gradient - self.pieces.ridge * x, factor, steps, rounds
 
     def pivot(self, state: _Pivoting, limit: jax.Array) -> tuple[_Pivoting, jax.Array]:
         """Add the coordinate with the best claim, if it may join now, and then take a step."""

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._core.arguments import Arguments, default_tol, read_arguments
-from jaxprox._core.driver import Options, drive
 from jaxprox._core.implicit import Factorisation
 from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
@@ -21,7 +20,7 @@ from jaxprox._jax.types import DType, PenaltyTree, PyTree, Scalar
 from jaxprox._jax.xla import without_constant_folding
 from jaxprox.losses.base import Objective
 from jaxprox.losses.smooth import Point
-from jaxprox.solution import History, Stats
+from jaxprox.solution import Stats
 
 
 class SolverState(Module):
@@ -62,6 +61,8 @@ class Method(Module):
     """Steps without progress before it has stalled."""
     needs_user_variables: bool = False
     """Whether x must be neither recoded nor restricted."""
+    follows_changes: bool = False
+    """Whether it updates its memory by itself when the state's `kept` says that g has changed."""
 
     def advance(self, problem: Problem, state: State) -> State:
         """One step."""
@@ -79,6 +80,10 @@ class Method(Module):
         parts = {name: part for name, part in self._fields().items() if hasattr(part, "bind")}
         numbers = cast(self.replace(**dict.fromkeys(parts)), dtype)
         return numbers.replace(**{name: part.bind(layout, dtype) for name, part in parts.items()})
+
+    def suited_to(self, problem: Problem) -> "Method":
+        """What to run on this problem."""
+        return self
 
     def begin(self, problem: Problem, state: State) -> State:
         self.check(problem, state.point)
@@ -98,25 +103,14 @@ class Method(Module):
     def turn(self, problem: Problem, state: State, may_step: Scalar, thorough: Scalar) -> State:
         """Test x, and unless it passes take a step. The residual is that before the step."""
 
-        def rescale(_: Scaling) -> Scaling:
-            return Scaling.at(state.point, problem.loss.diagonal(state.point), problem.h)
+        def rescale(_: Scaling, point: Point) -> Scaling:
+            return Scaling.at(problem, point, problem.loss.diagonal(point))
 
         # Momentum needs the scaling to hold still in between.
-        scaling = when(thorough, rescale, state.scaling)
+        scaling = when(thorough, rescale, state.scaling, state.point)
         tested = self.with_violation(problem, state._replace(scaling=scaling, verified=thorough))
-        tested = tested.with_valley_test(problem, lambda: problem.g.hessian(state.point))
+        tested = tested.with_valley_test(problem, problem.g.hessian)
         return when(may_step & tested.unfinished, lambda s: self.advance(problem, s), tested)
-
-    def run(
-        self,
-        problem: Problem,
-        state: State,
-        max_iter: jax.Array,
-        options: Options,
-        history: History | None,
-    ) -> tuple[State, History | None]:
-        """Run as the outer solver."""
-        return drive(self, problem, state, max_iter, options, history)
 
     def iterate(self, problem: Problem, state: State, going: Callable[[State], Scalar]) -> State:
         """Run as an inner solver: step while `going`, with nothing recorded."""
@@ -141,19 +135,15 @@ class Solver(Method):
     def init(self, g: Objective, h: PenaltyTree = None, x0: PyTree = None) -> SolverState:
         """The state at `x0`, with g and h as `minimize` takes them."""
         arguments = read_arguments(g, h, x0)
-        return _init(self.outermost().bind(arguments.terms.layout, arguments.dtype), arguments)
+        return _init(self.bind(arguments.terms.layout, arguments.dtype), arguments)
 
     def step(self, g: Objective, h: PenaltyTree, state: SolverState) -> SolverState:
         """The state after one step. g and h may differ from those of the last step."""
         arguments = read_arguments(g, h, state.x)
-        solver = self.outermost().bind(arguments.terms.layout, arguments.dtype)
+        solver = self.bind(arguments.terms.layout, arguments.dtype)
         if state._state.scaling is None:  # From a pickle of version 1.
             state = state.replace(_state=_completed(state._state, _init(solver, arguments)._state))
         return _step(solver, arguments._replace(x0=None), state)
-
-    def outermost(self) -> "Solver":
-        """The solver to run if this one is asked to solve a whole problem."""
-        return self
 
 
 def _completed(stored: State, fresh: State) -> State:
@@ -192,8 +182,9 @@ def _point_at(x: jax.Array, problem: Problem, arguments: Arguments) -> Point:
 
 @jax.jit
 @precise
-def _init(solver: Solver, arguments: Arguments) -> SolverState:
+def _init(solver: Method, arguments: Arguments) -> SolverState:
     problem, yes = _Unscreened(arguments), jnp.asarray(True)
+    solver = solver.suited_to(problem)
     point = _point_at(ravel(arguments.start), problem, arguments)
     tol = jnp.asarray(default_tol(arguments.dtype), arguments.dtype)
     state = solver.begin(problem, State.at(problem, point, tol, work(evaluations=1)))
@@ -202,8 +193,9 @@ def _init(solver: Solver, arguments: Arguments) -> SolverState:
 
 @jax.jit
 @precise
-def _step(solver: Solver, arguments: Arguments, old: SolverState) -> SolverState:
+def _step(solver: Method, arguments: Arguments, old: SolverState) -> SolverState:
     problem, state = _Unscreened(arguments), old._state
+    solver = solver.suited_to(problem)
     point = _point_at(state.point.x, problem, arguments)
     state = state._replace(point=point, counts=state.counts + work(evaluations=1))
     state = state.with_violation(problem)
@@ -213,7 +205,12 @@ def _step(solver: Solver, arguments: Arguments, old: SolverState) -> SolverState
         tol = jnp.where(k == 0, jnp.minimum(state.tol, state.residual / 100), state.tol)
         passes = new.with_violation(problem).violation <= state.tol
         thorough = (k == 1) & (has_doubled(new.iterations, 1) | passes)
-        return solver.turn(problem, new._replace(tol=tol, stale=k == 0), k == 0, thorough)
+        return solver.turn(
+            problem,
+            new._replace(tol=tol, kept=jnp.where(k == 0, 0, new.point.x.size).astype(jnp.int32)),
+            k == 0,
+            thorough,
+        )
 
     new = lax.fori_loop(0, 2, turn, state)  # The first turn steps, and the second tests.
     worse = (state.residual <= state.tol) & (new.residual > state.tol)

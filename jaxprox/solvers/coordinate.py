@@ -127,7 +127,10 @@ def _active(
     """The coordinates that are nonzero or violate optimality, padded, and their number."""
     active = (start.x != 0) | (problem.forward_backward(start, step, None)[0] != 0)
     rank = jnp.uint32(0) if seed is None else random_bits(seed, active.size) >> 8
-    order = lax.top_k(jnp.where(active, rank.astype(jnp.float32), -1), active.size)[1]
+    # With one entry to leave out, this is a selection and several times as fast as a sort.
+    order = lax.top_k(jnp.append(jnp.where(active, rank.astype(jnp.float32), -1), -2), active.size)[
+        1
+    ]
     # Unsigned, since ruling out a negative index would cost an operation on each turn.
     return order.astype(jnp.uint32), jnp.sum(active, dtype=jnp.uint32)
 

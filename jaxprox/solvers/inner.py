@@ -87,7 +87,7 @@ def descend(
         tol=jnp.maximum(reduction * outer.violation, quotient(2 * eps(size) * size, unit)),
         exact_zeros=jnp.asarray(True),
         verified=jnp.asarray(False),
-        stale=jnp.asarray(True),
+        kept=jnp.int32(0),
         dual=dual,
         counts=work(iterations=outer.stats.inner_iterations),
     )

@@ -89,7 +89,7 @@ def _newton_step(problem: Problem, state: State) -> State:
     x = jnp.where(local, prox(argument) + correction, prox(argument + t * drift))
     cost = work(evaluations=3, prox_evals=trials + 2)
     new = state.moved(problem.g.evaluate_from(start, x), cost).with_violation(problem)
-    change = problem.change(start, new.point, scaling)
+    change = problem.change(start, new.point, scaling.magnitude)
     better = (change <= state.slack) & (~local | (new.residual < state.residual))
     restarted = new._replace(memory=new.memory._replace(t=jnp.ones_like(new.tol)))
     return select(better, restarted, state._replace(counts=new.counts))

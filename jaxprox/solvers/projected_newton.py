@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
+from jaxprox._jax.control import select
 from jaxprox._linalg.krylov import conjugate_gradients
 from jaxprox.hessians.base import Feedback, Hessian
 from jaxprox.losses.smooth import Point
@@ -43,7 +44,7 @@ class ProjectedNewton(WithHessian):
 
     def advance(self, problem: Problem, state: State) -> State:
         start, scaling = state.point, state.scaling
-        memory = self.hessian.refresh(problem, start, state.memory, Feedback())
+        memory = self.hessian.refresh(problem, start, state.memory, Feedback(), state.kept)
         curvature, memory = self.hessian.model(problem, start, scaling, memory)
         root, x, gradient = jnp.sqrt(scaling.step), start.x, start.gradient
 
@@ -76,9 +77,10 @@ class ProjectedNewton(WithHessian):
         def attempt(t: jax.Array) -> tuple[Point, jax.Array, jax.Array]:
             point = problem.g.evaluate(project(x + t * direction))
             predicted = gradient @ jnp.where(newton & (free > 0), t * direction, point.x - x)
-            return point, problem.change(start, point, scaling) - slack, predicted
+            return point, problem.change(start, point, scaling.magnitude) - slack, predicted
 
         point, t, trials = self.step_rule.search(attempt, start, residual)
+        point = select(t > 0, point, start)
         cost = work(
             newton_steps=newton,
             inner_iterations=products,

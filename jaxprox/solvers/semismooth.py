@@ -73,7 +73,7 @@ class SemismoothNewton(Solver):
         entries = jnp.vstack([memory.filter, old])
         beats = jnp.max(entries - new[None, :], axis=1) >= _MARGIN * jnp.max(new)
         accepted, norm = jnp.all(beats), jnp.linalg.norm(new)
-        change = problem.change(start, trial, scaling)
+        change = problem.change(start, trial, scaling.magnitude)
         if not self.convex:
             rise = change - state.slack
             closer = norm <= 0.9 * jnp.minimum(memory.least, jnp.linalg.norm(old))

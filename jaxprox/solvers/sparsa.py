@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._input.arrays import as_count
+from jaxprox._jax.control import select
 from jaxprox._jax.numerics import eps, quotient
 from jaxprox.losses.smooth import Point
 from jaxprox.solvers.base import Solver
@@ -40,12 +41,13 @@ class SpaRSA(Solver):
             x, _ = problem.forward_backward(start, t * length * scaling.step, state.dual)
             point = problem.g.evaluate(x)
             predicted = -scaling.square(x - start.x) / (2 * t * length)
-            return point, problem.change(start, point, scaling) - allowance, predicted
+            return point, problem.change(start, point, scaling.magnitude) - allowance, predicted
 
         point, t, trials = self.search.search(attempt, start, length)
+        point = select(t > 0, point, start)
         s, y = point.x - start.x, point.gradient - start.gradient
         spectral = jnp.where(s @ y > 0, quotient(scaling.square(s), s @ y), 2 * t * length)
         spectral = jnp.where(spectral > 0, jnp.clip(spectral, eps(s), eps(s) ** -0.5), 1)
-        heights = jnp.append(heights[1:] - problem.change(start, point, scaling), 0)
+        heights = jnp.append(heights[1:] - problem.change(start, point, scaling.magnitude), 0)
         cost = work(evaluations=trials, prox_evals=trials)
         return state.moved(point, cost, memory=(spectral, heights), step_size=t * length)

@@ -83,7 +83,7 @@ class _VarianceReduced(Solver):
 
         (x, dual, table, _), _ = lax.scan(minibatch, (start.x, state.dual, table, mean), draws)
         point = problem.g.evaluate(x)
-        better = problem.change(start, point, scaling) <= state.slack
+        better = problem.change(start, point, scaling.magnitude) <= state.slack
         caution = jnp.where(better, jnp.minimum(1.25 * memory.caution, 1), memory.caution / 2)
         kept = jnp.where(better, table, snapshot) if self.keeps_table else None
         cost = work(
