@@ -103,21 +103,20 @@ def seconds_in_new_process(index):
 def main():
     parser = argparse.ArgumentParser("python -m benchmarks.first_call", description=__doc__)
     parser.add_argument("rows", nargs="*", type=int, help="row numbers, from 1; by default all")
-    parser.add_argument("--repeats", type=int, default=3, help="processes for each row")
+    parser.add_argument("--repeats", type=int, default=3, help="the best of this many counts")
     parser.add_argument("--here", type=int, help=argparse.SUPPRESS)
     options, names = parser.parse_args(), list(TASKS)
     if options.here is not None:
         return print(seconds_here(names[options.here]))
 
-    def median(index):
-        return np.median([seconds_in_new_process(index) for _ in range(options.repeats)])
-
-    unit = median(0)
+    # In rounds, so that a slow spell of the machine touches every row alike.
+    rows = [0, *(options.rows or range(1, len(names)))]
+    rounds = [list(map(seconds_in_new_process, rows)) for _ in range(options.repeats)]
+    unit, *times = np.min(rounds, axis=0)
     print(f"jax {jax.__version__}; the unit is {unit:.2f} s\n")
     print("| task | seconds | units | limit |\n| --- | --- | --- | --- |")
-    for index in options.rows or range(1, len(names)):
-        name, seconds = names[index], median(index)
-        print(f"| {name} | {seconds:.2f} | {seconds / unit:.1f} | {TASKS[name][3]} |", flush=True)
+    for name, seconds in zip([names[k] for k in rows[1:]], times, strict=True):
+        print(f"| {name} | {seconds:.2f} | {seconds / unit:.1f} | {TASKS[name][3]} |")
 
 
 if __name__ == "__main__":

@@ -258,7 +258,8 @@ def _solve_path(
     count: jax.Array,
 ) -> Solution:
     form = parametrize(arguments, settings)
-    valid = all_hold([*rules_within(arguments.loss), *arguments.own_rules(), *settings.rules()])
+    rules = [*rules_within(arguments.loss), *arguments.own_rules(), *settings.rules()]
+    valid = all_hold([] if options.checked else rules)
     given = form.g, family, lambdas, count, form.encode(ravel(arguments.start)), settings, valid
     outcomes, _ = _path_solver(options)(*lax.stop_gradient(given))
     return lax.map(

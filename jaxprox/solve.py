@@ -20,7 +20,7 @@ from jaxprox._input.arrays import as_count, as_scalar, cast
 from jaxprox._jax.batching import serial_vmap
 from jaxprox._jax.control import precise
 from jaxprox._jax.layout import ravel
-from jaxprox._jax.module import all_hold, enforce, is_traced
+from jaxprox._jax.module import Rule, all_hold, enforce, is_traced
 from jaxprox._jax.sharding import on_auto_axes
 from jaxprox._jax.types import ArrayLike, PyTree, Scalar
 from jaxprox._jax.xla import is_eager, quick_jit, without_constant_folding
@@ -145,6 +145,7 @@ def _batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisat
 
     def as_path(arguments: Callable[[Scalar], PyTree], size: int) -> Outcome:
         first, x0 = arguments(0)
+        x0 = jnp.zeros(first.problem.h.layout.size, first.settings.tol.dtype) if x0 is None else x0
         strengths = jax.vmap(lambda k: arguments(k)[0].problem.h(jnp.ones_like(x0)))(
             jnp.arange(size)
         )
@@ -173,7 +174,13 @@ def _batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisat
 def solve_checked(arguments: Arguments, settings: Settings, options: Options) -> Solution:
     form = parametrize(arguments, settings)
     problem, x0 = Problem(form.g, arguments.terms), form.encode(ravel(arguments.start))
-    instance = Instance(problem, settings, all_hold([*arguments.rules(), *settings.rules()]))
+    if arguments.x0 is None and type(arguments.loss).x0 is Loss.x0:
+        x0 = None  # A start that is known to be zero takes no pass over the data.
+    instance = Instance(
+        problem,
+        settings,
+        all_hold([] if options.checked else [*arguments.rules(), *settings.rules()]),
+    )
     return conclude(problem, form, *_batched_solver(options)(*lax.stop_gradient((instance, x0))))
 
 
@@ -190,7 +197,9 @@ def in_stages(
 ) -> Solution:
     """Call `solve`. Eagerly, steps on all of x are compiled only once a working set falls short."""
     solver, watched = settings.solver, options.verbose or options.bar
-    if isinstance(solver, WorkingSet) and not watched and is_eager(arguments, settings, others):
+    eager = is_eager(arguments, settings, others)
+    options = options._replace(checked=eager and _hold([*arguments.rules(), *settings.rules()]))
+    if eager and isinstance(solver, WorkingSet) and not watched:
         shapes = tuple(map(np.shape, jax.tree.leaves(arguments)))
         if shapes not in _OUTGROWN:
             lean = settings._replace(solver=solver.replace(may_outgrow=False))
@@ -199,6 +208,14 @@ def in_stages(
                 return solution
             _OUTGROWN.add(shapes)
     return solve(arguments, settings, options, *others)
+
+
+def _hold(rules: list[Rule]) -> bool:
+    try:
+        enforce(rules)
+    except ValueError:  # The object was changed after it was built, and the status will say so.
+        return False
+    return True
 
 
 _ADVICE = {

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+import statsmodels.api as sm
 
 import jaxprox as jp
 from jaxprox import hessians, losses, penalties
@@ -90,7 +91,7 @@ def test_subsampling_is_unbiased_and_leverage_lowers_its_variance():
 
 
 @pytest.mark.parametrize("sparse", [False, True])
-def test_a_costly_matrix_is_formed_only_if_products_are_slow(sparse):
+def test_a_matrix_of_products_is_formed_once_and_never_for_a_large_sparse_design(sparse):
     rng = np.random.default_rng(0)
     if sparse:
         designs = [scipy.sparse.random_array((12_000, 200), density=0.02, rng=0).tocsr()]
@@ -101,5 +102,17 @@ def test_a_costly_matrix_is_formed_only_if_products_are_slow(sparse):
         y = A @ rng.standard_normal((A.shape[1], 1 if sparse else 4))
         solution = jp.minimize(losses.LeastSquares(A, y), penalties.L1(1e-4))
         assert l1_violation(A.T @ (A @ solution.x - y) / len(y), solution.x, 1e-4) < 1e-7
-        assert (solution.stats.hessian_products < solution.x.size) == (A is designs[0])
+        assert solution.stats.hessian_products < (1 if sparse else 2) * solution.x.size
         assert solution.stats.iterations < 6
+
+
+@pytest.mark.parametrize(("likeness", "unit"), [(1, 1), (1e-5, 1), (1, 1e-30)])
+def test_a_sampled_or_float32_gram_matrix_gives_way_to_the_true_one(likeness, unit):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((20_000, 32))
+    labels = A[:, 0] - A[:, 1] + rng.logistic(size=len(A)) > 0
+    wanted = sm.Logit(labels, A).fit(disp=False, tol=1e-12).predict(A, which="linear")
+    A[:, 1] = unit * (likeness * A[:, 1] + (likeness < 1) * A[:, 0])  # The same span.
+    solution = jp.minimize(losses.Logistic(A, labels))
+    close(A @ solution.x, wanted, atol=1e-5)
+    assert solution.stats.iterations <= 20

@@ -116,7 +116,7 @@ def test_a_sparse_design_is_solved_on_working_sets_and_differentiated():
     X = sp.hstack(
         [
             np.ones((900, 1)) + rng.random((900, 1)),
-            sp.random_array((900, 2000), density=0.01, rng=0),
+            sp.random_array((900, 9000), density=0.005, rng=0),
         ]
     ).tocsr()
     y = X[:, :20] @ (5 * rng.standard_normal(20)) + rng.standard_normal(900)

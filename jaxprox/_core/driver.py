@@ -21,6 +21,8 @@ class Options(NamedTuple):
     verbose: bool = False
     from_user_start: bool = False
     """Whether the start may be nonzero, so that the iterates may be shrinking toward the origin."""
+    checked: bool = False
+    """Whether the arguments are known to be valid, so that no test of them need be compiled."""
     bar: Progress | None = None
     """Advanced after each solve of a sequence."""
 
@@ -61,7 +63,7 @@ def drive(
         thorough = scheduled | (old.expected <= old.tol)
         if options.from_user_start:
             shrunk = thorough & _has_shrunk(old, start_size)
-            old = when(shrunk, lambda state: _try_origin(problem, state), old)
+            old = when(shrunk, _try_origin, old, problem)
         # Slow methods wander for long between records, so patience grows with the steps taken.
         may_step = (old.iterations < max_iter) & (old.idle < solver.patience + taken // 3)
         new = solver.turn(problem, old, may_step, thorough)
@@ -103,7 +105,7 @@ def _has_shrunk(state: State, start_size: jax.Array) -> jax.Array:
     return (size > 0) & (size < eps(size) ** 0.5 * start_size)
 
 
-def _try_origin(problem: Problem, state: State) -> State:
+def _try_origin(state: State, problem: Problem) -> State:
     """Move to the origin if it is no worse: near it, no other x has a small relative error."""
     origin = problem.g.evaluate(jnp.zeros_like(state.point.x))
     point = select(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem, Subproblem
 from jaxprox._core.scaling import Scaling
-from jaxprox._jax.numerics import along_rows, eps, maxima, null_curvature, quotient
+from jaxprox._jax.numerics import along_rows, eps, maxima, null_curvature, quotient, sum_of
 from jaxprox._jax.types import Product
 from jaxprox._linalg.fixed_point import FixedPointSystem
 from jaxprox._linalg.krylov import conjugate_gradients
@@ -120,10 +120,11 @@ def newton_step_length(problem: Problem, state: Any, hessian: Product) -> jax.Ar
             lambda v: hessian(v) + ridge * v,
             scaling.step,
         )
-        accuracy, rhs = visible_violation(state.tol) / state.violation, system.right_side(move)
+        # Off the support the move is within the tolerance, so its effect on the rest is left out.
+        accuracy, rhs = visible_violation(state.tol) / state.violation, system.P(move / system.root)
         z = conjugate_gradients(system.M, rhs, accuracy, _MAX_PRODUCTS, truncate=True)[0]
         correction = jnp.where(accuracy < 1, system.correction(move, z), 0)
-        move, decrease = move + correction, decrease + jnp.abs(z @ rhs)
+        move, decrease = move + correction, decrease + jnp.abs(sum_of(z * rhs))
     if g := problem.predictor:
         return change_in_predictions(g, point, scaling, point.cache.x + g.predict(move))
     return relative_decrement(point, scaling, hessian, target, decrease)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._jax.module import Module
-from jaxprox._jax.numerics import reduce_together
+from jaxprox._jax.numerics import reduce_together, sum_of
 from jaxprox._jax.types import PyTree
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import PlusSeparable, Point, Restrictable, Smooth, linearization_error
@@ -37,7 +37,7 @@ class Problem(Module):
         return g.added_to(point) if isinstance(g, PlusSeparable) else point
 
     def objective(self, point: Point) -> jax.Array:
-        return point.value + reduce_together(sums=[self.h.summands(point.x), point.x])[0]
+        return point.value + sum_of(self.h.summands(point.x))
 
     def forward_backward(
         self, point: Point, step: jax.Array, dual: Dual | None

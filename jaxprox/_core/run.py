@@ -13,7 +13,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import when
 from jaxprox._jax.module import Rule, rules_within
-from jaxprox._jax.numerics import eps
+from jaxprox._jax.numerics import eps, some
 from jaxprox._jax.types import ArrayLike, PyTree, Scalar
 from jaxprox.losses.smooth import Point
 from jaxprox.solution import History, Status
@@ -53,8 +53,8 @@ class Outcome(NamedTuple):
     history: History | None
 
 
-def solve_one(instance: Instance, x0: jax.Array, options: Options) -> tuple[Outcome, PyTree]:
-    """The outcome, and any factorisation that the derivative can use."""
+def solve_one(instance: Instance, x0: jax.Array | None, options: Options) -> tuple[Outcome, PyTree]:
+    """The outcome, and any factorisation that the derivative can use. `None` starts at zero."""
     outcome, state = _solve(instance, _first_state(instance, x0), options)
     return outcome, instance.solver.factorisation(instance.problem, state)
 
@@ -77,7 +77,7 @@ def solve_in_order(
         problem, settings, _ = own = instance(k)
         x = problem.feasible(last.point.x)
         # The last gradient serves again, unless λ is part of g or has moved the constraints.
-        changed = (last.kept == 0) | jnp.any(x != last.point.x) | (problem.remainder is not None)
+        changed = (last.kept == 0) | some(x != last.point.x) | (problem.remainder is not None)
         point = when(changed, lambda _, x: _evaluate(problem, x), last.point, x)
         state = State.at(problem, point, settings.tol, work(evaluations=1))
         memory = own.solver.resume(problem, state._replace(memory=last.memory))
@@ -100,21 +100,21 @@ def solve_in_order(
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), record, (first, blank))[1]
 
 
-def _first_state(instance: Instance, x0: jax.Array) -> State:
+def _first_state(instance: Instance, x0: jax.Array | None) -> State:
     problem, settings, _ = instance
-    point = _evaluate(problem, problem.feasible(x0))
+    x = jnp.zeros(problem.h.layout.size, settings.tol.dtype) if x0 is None else x0
+    at_zero = x0 is None and not any(each.constrains for each in problem.h.penalties)
+    at_zero &= problem.h.piecewise_quadratic
+    point = _evaluate(problem, x if at_zero else problem.feasible(x), at_zero)
     state = State.at(problem, point, settings.tol, work(evaluations=1))
     return instance.solver.begin(problem, state)
 
 
-def _evaluate(problem: Problem, x: jax.Array) -> Point:
+def _evaluate(problem: Problem, x: jax.Array, at_zero: bool = False) -> Point:
     if (g := problem.predictor) is None:
         return problem.g.evaluate(x)
-    # The usual start is zero, whose predictions take no pass over the data.
-    zeros = jnp.zeros_like(jax.eval_shape(g.predict, x))
-    return problem.extend(
-        x, g.outer.evaluate(when(jnp.any(x != 0), lambda _, x: g.predict(x), zeros, x))
-    )
+    z = jnp.zeros_like(jax.eval_shape(g.predict, x)) if at_zero else g.predict(x)
+    return problem.extend(x, g.outer.evaluate(z))
 
 
 def _solve(instance: Instance, state: State, options: Options) -> tuple[Outcome, State]:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem
-from jaxprox._jax.numerics import eps, largest, quotient, reduce_together
+from jaxprox._jax.numerics import eps, largest, quotient, reduce_together, sum_of
 from jaxprox.losses.smooth import Point
 
 
@@ -63,4 +63,4 @@ class Scaling(NamedTuple):
         return largest(move / jnp.sqrt(self.step))
 
     def square(self, move: jax.Array) -> jax.Array:
-        return (move / self.step) @ move
+        return sum_of(move * move / self.step)

@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxprox._core.problem import Problem
@@ -26,7 +27,7 @@ class Subspace(NamedTuple):
         return jnp.where(self.used, v[self.at], 0)
 
     def put(self, v: jax.Array, others: jax.Array) -> jax.Array:
-        at = jnp.where(self.used, self.at, others.size)
+        at = jnp.where(self.used, self.at, np.uint32(others.size))
         return others.at[at].set(v, mode="drop")
 
     def point(self, point: Point) -> Point:
@@ -125,7 +126,7 @@ class Selection(NamedTuple):
             remainder=remainder and remainder.restrict(self.rows),
         )
         used = part.h.per_entry(last(self.count, self.rows.size))
-        return Subspace(part, h.positions(self.rows), used)
+        return Subspace(part, h.positions(self.rows.astype(jnp.uint32)), used)
 
 
 def top_rows(priority: jax.Array, count: int) -> jax.Array:

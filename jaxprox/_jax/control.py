@@ -27,7 +27,7 @@ def when(condition: Scalar, change: Callable[..., T], value: T, *data: PyTree) -
         true, tied = lax.optimization_barrier((carry[0], data))
         return ~true, change(carry[1], *tied)
 
-    return lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
+    return lax.while_loop(lambda carry: carry[0], once, (jnp.asarray(condition), value))[1]
 
 
 def has_doubled(count: jax.Array, first: int) -> jax.Array:
@@ -37,8 +37,12 @@ def has_doubled(count: jax.Array, first: int) -> jax.Array:
 
 def repeat(body: Callable[[T], tuple[T, Scalar]], value: T, at_all: Scalar = True) -> T:
     """Run `body`, which returns the new value and whether to go on, until it says no."""
+    # With a single flag, jax 0.10 spends a fifth of its compile time trying to count the turns.
+    no = jnp.asarray(False)
     return lax.while_loop(
-        lambda carry: carry[1], lambda carry: body(carry[0]), (value, jnp.asarray(at_all))
+        lambda carry: carry[1] | carry[2],
+        lambda carry: (*body(carry[0]), no),
+        (value, no, jnp.asarray(at_all)),
     )[0]
 
 

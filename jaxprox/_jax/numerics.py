@@ -54,17 +54,17 @@ def reduce_together(
     XLA compiles one kernel for all of this, against two or three for each reduction alone.
     """
     # Its vectorised maximum on the CPU can drop a NaN, which therefore travels as infinity.
+    count = len(maxima)
     arrays = [*(jnp.where(jnp.isnan(a), jnp.inf, a) for a in maxima), *sums]
     if arrays[0].size > _SHORT:
         return [
-            jnp.max(a) if k < len(maxima) else jnp.sum(a, dtype=a.dtype)
-            for k, a in enumerate(arrays)
+            jnp.max(a) if k < count else jnp.sum(a, dtype=a.dtype) for k, a in enumerate(arrays)
         ]
-    starts = [np.array(-np.inf if k < len(maxima) else 0, a.dtype) for k, a in enumerate(arrays)]
+    starts = [np.array(-np.inf if k < count else 0, a.dtype) for k, a in enumerate(arrays)]
 
     def combine(left: list[jax.Array], right: list[jax.Array]) -> list[jax.Array]:
         pairs = enumerate(zip(left, right, strict=True))
-        return [lax.select(a > b, a, b) if k < len(maxima) else a + b for k, (a, b) in pairs]
+        return [lax.select(a > b, a, b) if k < count else a + b for k, (a, b) in pairs]
 
     return lax.reduce(arrays, starts, combine, range(arrays[0].ndim))
 
@@ -73,10 +73,33 @@ def maxima(*arrays: jax.Array) -> list[jax.Array]:
     return reduce_together(arrays)
 
 
+@jax.custom_jvp
+def sum_of(array: jax.Array) -> jax.Array:
+    """`jnp.sum`, in one kernel if the array is short."""
+    return jnp.sum(array) if array.size > _SHORT else sum(reduce_together(sums=_halves(array)))
+
+
+sum_of.defjvp(lambda primals, tangents: (sum_of(*primals), jnp.sum(*tangents)))
+
+
+@jax.custom_jvp
 def largest(array: jax.Array) -> jax.Array:
-    """max |array|, and ∞ if any entry is NaN."""
-    magnitude = jnp.abs(array)
-    return jnp.max(jnp.where(jnp.isnan(magnitude), jnp.inf, magnitude))
+    """max |array|, and ∞ if any entry is NaN. It only sets scales, so it has no derivative."""
+    sizes = jnp.abs(array)
+    return maxima(sizes)[0] if array.size > _SHORT else jnp.maximum(*maxima(*_halves(sizes)))
+
+
+largest.defjvp(lambda primals, _: (size := largest(*primals), jnp.zeros_like(size)))
+
+
+def some(mask: jax.Array) -> jax.Array:
+    """`jnp.any`, in one kernel if the mask is short."""
+    return sum_of(mask.astype(jnp.float32)) > 0
+
+
+def _halves(array: jax.Array) -> list[jax.Array]:
+    flat = jnp.pad(array.ravel(), (0, array.size % 2))
+    return [flat[: flat.size // 2], flat[flat.size // 2 :]]
 
 
 def null_curvature(like: jax.Array) -> float:

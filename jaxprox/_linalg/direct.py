@@ -48,7 +48,7 @@ def solve_dense(M: jax.Array, P: jax.Array, root: jax.Array, rhs: jax.Array) -> 
     # Generous, since a pivot that is small but real only costs the slower route.
     regular = jnp.all(diagonal_of(factor.T) ** 2 > eps(M) ** (2 / 3))
 
-    def pseudo_inverse(_: jax.Array) -> jax.Array:
+    def pseudo_inverse(_: jax.Array, M: jax.Array) -> jax.Array:
         values, vectors = jnp.linalg.eigh(jnp.where(pinned[:, None], identity, M))
         # What rounding leaves of a zero eigenvalue: 10 ε in float32, 200 ε in float64.
         null = jnp.abs(values) <= eps(M) ** 0.85 * largest(values)
@@ -61,7 +61,7 @@ def solve_dense(M: jax.Array, P: jax.Array, root: jax.Array, rhs: jax.Array) -> 
         inverse = jnp.where(null, 0, 1 / jnp.where(null, 1, values))
         return kept @ (inverse * (rhs @ kept))
 
-    return when(~regular, pseudo_inverse, unit * cholesky_solve(factor, unit * rhs))
+    return when(~regular, pseudo_inverse, unit * cholesky_solve(factor, unit * rhs), M)
 
 
 def _orthonormal_span(vectors: jax.Array, chosen: jax.Array) -> jax.Array:

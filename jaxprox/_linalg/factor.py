@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxprox._jax.numerics import reduce_together
 from jaxprox._jax.types import Scalar
 
 # Up to this size a product with all rows, most of them unused, costs less than a loop over some.
@@ -39,15 +40,23 @@ class Factor(NamedTuple):
         count = jnp.where(condition, 0, self.count)
         return self._replace(count=count, support=self.support & (count > 0))
 
-    def apply(self, v: jax.Array) -> jax.Array:
-        """R·v[S]."""
+    def solve(self, v: jax.Array) -> jax.Array:
+        """On S the d with A[S, S]·d = v[S], and off S the product A[:, S]·d."""
         v = jnp.where(self.support, v, 0)
 
-        def fill(k: jax.Array, result: jax.Array) -> jax.Array:
-            block = lax.dynamic_slice_in_dim(self.rows, k * _BLOCK, _BLOCK)
-            return lax.dynamic_update_slice_in_dim(result, block @ v, k * _BLOCK, 0)
+        def add(k: jax.Array, total: jax.Array) -> jax.Array:
+            # A block past the end is moved up to fit, and the rows that it repeats weigh nothing.
+            start = jnp.minimum(k * _BLOCK, v.size - _BLOCK)
+            block, index = (
+                lax.dynamic_slice_in_dim(self.rows, start, _BLOCK),
+                start + jnp.arange(_BLOCK, dtype=k.dtype),
+            )
+            counted = (index >= k * _BLOCK) & (index < self.count.astype(k.dtype))
+            return total + jnp.where(counted, block @ v, 0) @ block
 
-        return self._in_use(self._by_row(fill, jnp.zeros_like(v), lambda: self.rows @ v, _BLOCK))
+        return self._by_row(
+            add, jnp.zeros_like(v), lambda: self._in_use(self.rows @ v) @ self.rows, _BLOCK
+        )
 
     def combine(self, weights: jax.Array) -> jax.Array:
         """The sum of the rows, with weights that are zero past `count`."""
@@ -76,16 +85,18 @@ class Factor(NamedTuple):
         """Without j. A reflection gathers column j in the last row, which is then dropped."""
         index = jnp.arange(self.shift.size, dtype=jnp.int32)
         column, final = self._in_use(self.rows[:, j]), index == self.count - 1
-        mirror = column + jnp.where(final, jnp.copysign(jnp.sqrt(column @ column), column), 0)
-        image = self.combine(mirror) * (2 / (mirror @ mirror))
+        square, pivot = reduce_together(sums=[column * column, jnp.where(final, column, 0)])
+        norm = jnp.copysign(jnp.sqrt(square), pivot)
+        mirror = column + jnp.where(final, norm, 0)
+        image = self.combine(mirror) / (square + norm * pivot)
 
         def reflect(i: jax.Array, rows: jax.Array) -> jax.Array:
             return lax.dynamic_update_index_in_dim(rows, rows[i] - mirror[i] * image, i, 0)
 
         rows = self._by_row(reflect, self.rows, lambda: self.rows - jnp.outer(mirror, image))
         support = self.support & (index != j.astype(jnp.int32))
-        new = self._replace(rows=rows, count=self.count - 1, support=support)
-        return new._replace(rows=lax.dynamic_update_index_in_dim(rows, new.apply(H[j]), j, 1))
+        rows = lax.dynamic_update_index_in_dim(rows, rows @ jnp.where(support, H[j], 0), j, 1)
+        return self._replace(rows=rows, count=self.count - 1, support=support)
 
     def _in_use(self, column: jax.Array) -> jax.Array:
         return jnp.where(jnp.arange(column.size, dtype=jnp.int32) < self.count, column, 0)

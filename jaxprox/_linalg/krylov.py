@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._jax.control import repeat, when
-from jaxprox._jax.numerics import eps, largest, quotient
+from jaxprox._jax.numerics import eps, largest, quotient, sum_of
 from jaxprox._jax.types import Product, Scalar
 
 
@@ -33,7 +33,7 @@ def conjugate_gradients(
     """
     size = largest(rhs)  # Normalised, so that squares neither overflow nor vanish.
     b = quotient(rhs, size)
-    start = b @ b
+    start = sum_of(b * b)
     goal = accuracy**2 * start
 
     def going(k: _Krylov) -> jax.Array:
@@ -42,9 +42,9 @@ def conjugate_gradients(
 
     def step(k: _Krylov) -> _Krylov:
         image = M(k.direction)
-        length = k.square / (k.direction @ image)
+        length = k.square / sum_of(k.direction * image)
         residual = k.residual - length * image
-        square = residual @ residual
+        square = sum_of(residual * residual)
         direction = residual + square / k.square * k.direction
         if truncate:
             length, square = jnp.maximum(length, 0), jnp.where(length > 0, square, jnp.inf)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
 from jaxprox._jax.control import when
-from jaxprox._jax.numerics import diagonal_of, plus_diagonal
+from jaxprox._jax.numerics import diagonal_of, plus_diagonal, some
 from jaxprox._jax.sharding import is_sharded
 from jaxprox._jax.types import DType, PyTree
 from jaxprox._linalg.probing import random_bits
@@ -30,6 +30,8 @@ _SAMPLE_RATIO = 100
 _FAR = 0.05
 # The error in a float32 Gram matrix, relative to its diagonal, which is added to keep it definite.
 _SINGLE_ERROR = 1e-6
+# With fewer rows, forming a Gram matrix takes less time than the inner solve on it.
+_MANY_ROWS = 1024
 
 _SAMPLED, _SINGLE, _FULL = range(3)
 
@@ -83,7 +85,7 @@ class Lazy(Exact):
         accuracy = jnp.maximum(accuracy, memory.accuracy).astype(jnp.int32)
         stale |= (accuracy != memory.accuracy) | (kept == 0)
         changed = stale | (kept < point.x.size)
-        curvatures = when(stale, lambda _: rows.curvatures, memory.curvatures)
+        curvatures = jnp.where(stale, rows.curvatures, memory.curvatures)
 
         def gram(dtype: DType) -> Callable[..., jax.Array]:
             count = jnp.where(stale, 0, kept)
@@ -94,17 +96,14 @@ class Lazy(Exact):
             matrix = when(
                 changed & sampled, lambda _, A: _sampled(A, curvatures, stride), matrix, design
             )
-        if point.x.dtype == jnp.float32:
-            matrix = when(changed & ~sampled, gram(jnp.float32), matrix, design)
+        if not _in_single(point):
+            matrix = when(changed & ~sampled, gram(point.x.dtype), matrix, design)
             return _Kept(matrix, changed, curvatures, accuracy)
         matrix = when(changed & (accuracy == _SINGLE), gram(jnp.float32), matrix, design)
         # Columns may be in units beyond the range of float32.
-        diagonal = jnp.abs(diagonal_of(matrix))
-        in_range = jnp.all((diagonal < 1e30) & ((diagonal > 1e-30) | (diagonal == 0)))
-        accuracy, stale = (
-            jnp.where(in_range, accuracy, _FULL),
-            stale | (~in_range & (accuracy < _FULL)),
-        )
+        sizes = jnp.abs(diagonal_of(matrix))
+        beyond = some(~(sizes < 1e30) | ((sizes < 1e-30) & (sizes > 0))) & (accuracy < _FULL)
+        accuracy, stale = jnp.where(beyond, _FULL, accuracy), stale | beyond
         matrix = when(changed & (accuracy == _FULL), gram(jnp.float64), matrix, design)
         return _Kept(matrix, changed, curvatures, accuracy)
 
@@ -114,11 +113,16 @@ class Lazy(Exact):
         curvature, _ = super().model(problem, point, scaling, memory)
         if not isinstance(memory, _Kept):
             return curvature, memory
-        single = (memory.accuracy < _FULL) & (point.x.dtype != jnp.float32)
+        single = memory.curvatures is not None and _in_single(point) and memory.accuracy < _FULL
         margin = jnp.where(single, _SINGLE_ERROR * jnp.abs(diagonal_of(memory.matrix)), 0)
         return curvature._replace(
             shift=curvature.shift + margin, rough=memory.accuracy == _SAMPLED
         ), memory
+
+
+def _in_single(point: Point) -> bool:
+    """Whether a Gram matrix has rows enough for float32 to repay compiling it twice."""
+    return point.x.dtype == jnp.float64 and point.cache.x.size > _MANY_ROWS
 
 
 def _sampled(design: Any, curvatures: jax.Array, stride: int) -> jax.Array:

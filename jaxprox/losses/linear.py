@@ -10,7 +10,7 @@ from jax import lax
 from jaxprox._input.arrays import as_data, as_real, pad_to, working_dtype
 from jaxprox._input.rules import finite, nonnegative
 from jaxprox._jax.module import Rule
-from jaxprox._jax.numerics import along_rows
+from jaxprox._jax.numerics import along_rows, sum_of
 from jaxprox._jax.types import DType, Product, Shape
 from jaxprox.losses.base import Loss, Parametrization
 from jaxprox.losses.predictor import LinearPredictor
@@ -173,12 +173,12 @@ class LinearModel(Loss):
         """The loss, or the share of it from some rows, given X·coef + intercept for them."""
         z, y = self.with_offset(predictions, rows), self.y[rows]
         if self.sample_weight is None:
-            return jnp.sum(self.row_loss(z, y)) / len(self.y)
+            return sum_of(self.row_loss(z, y)) / len(self.y)
         weights, terms = self.weights[rows], self.row_loss(lax.stop_gradient(z), y)
         # A row of weight zero must not spoil the sum by overflowing.
         spoilt = along_rows(weights == 0, terms) & ~(jnp.abs(terms) < jnp.finfo(z.dtype).max ** 0.5)
         terms = self.row_loss(jnp.where(along_rows(spoilt, z), 0, z), y)
-        return jnp.sum(along_rows(weights, terms) * terms)
+        return sum_of(along_rows(weights, terms) * terms)
 
     def with_offset(self, predictions: jax.Array, rows: Any = slice(None)) -> jax.Array:
         if self.offset is None:

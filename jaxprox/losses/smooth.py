@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._jax.module import Module
-from jaxprox._jax.numerics import diagonal_of, eps, plus_diagonal, reduce_together
+from jaxprox._jax.numerics import diagonal_of, eps, plus_diagonal, reduce_together, sum_of
 from jaxprox._jax.types import Product, PyTree, Scalar
 from jaxprox._linalg.probing import equilibrate, matrix_of
 from jaxprox.operators.base import HasGram, Operator, Reuse
@@ -171,7 +171,7 @@ def linearization_error(g: Smooth, start: Point, end: Point, magnitude: Scalar) 
     """
     move = end.x - start.x
     if g.quadratic:
-        return jnp.vdot(end.gradient - start.gradient, move) / 2
+        return sum_of((end.gradient - start.gradient) * move) / 2
     terms = (end.gradient - start.gradient) * move / 2, start.gradient * move
     trapezoid, linear = reduce_together(sums=terms)
     direct = end.value - start.value - linear

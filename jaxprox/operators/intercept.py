@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._jax.numerics import along_rows, eps, last
+from jaxprox._jax.numerics import along_rows, eps, last, sum_of
 from jaxprox._jax.sharding import is_sharded
 from jaxprox._jax.types import Scalar
-from jaxprox.operators.base import Operator, Reuse, Stored
+from jaxprox.operators.base import Operator, Reuse, Stored, by_column
 from jaxprox.operators.dense import Dense
 from jaxprox.operators.tiles import Tiles
 
@@ -54,7 +54,8 @@ class _WithIntercept(Operator):
         return self.centre.dtype
 
     def matvec(self, v: jax.Array) -> jax.Array:
-        return self.features.matvec(v[:-1]) + (v[-1] - self.centre @ v[:-1])[None]
+        shift = by_column(lambda v: v[-1:] - sum_of(self.centre * v[:-1]), v)
+        return self.features.matvec(v[:-1]) + shift
 
     def rmatvec(self, r: jax.Array) -> jax.Array:
         return self._centred(self.features.rmatvec(r), r)
@@ -63,7 +64,7 @@ class _WithIntercept(Operator):
         return self._centred(self.features.gradient(slopes), slopes)
 
     def _centred(self, product: jax.Array, r: jax.Array) -> jax.Array:
-        total = jnp.sum(r, axis=0, keepdims=True)
+        total = by_column(lambda r: sum_of(r)[None], r)
         return jnp.concatenate([product - along_rows(self.centre, r) * total, total])
 
     def column_squares(self, weights: jax.Array) -> jax.Array:

@@ -26,6 +26,8 @@ _SMALL_ENOUGH = 2**16
 _STRETCH = 2**14
 # Wider working sets than this save too little of a product with all columns.
 _MAX_COLUMNS = 4096
+# A product with this many entries takes under a millisecond, and needs no working set.
+_QUICK = 2**18
 _TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -196,7 +198,8 @@ class Sparse(Stored):
 
     def working_set_size(self) -> int:
         n, p = self.shape
-        return min(n + TILE, max(p // 8, TILE), _MAX_COLUMNS) if p > 2 * TILE else 0
+        quick = self._any_lines.values.size <= _QUICK and p <= 2 * _MAX_COLUMNS
+        return 0 if quick or p <= 2 * TILE else min(n + TILE, max(p // 8, TILE), _MAX_COLUMNS)
 
     def columns(self, index: jax.Array, count: Scalar, previous: Reuse | None = None) -> Operator:
         assert self.by_column is not None

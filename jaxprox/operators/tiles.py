@@ -48,7 +48,9 @@ class Tiles(Stored, HasGram):
         def gather(k: jax.Array, columns: jax.Array) -> jax.Array:
             own = self._tile(index, k)
             # Apart from the transposition, which would make XLA walk down each column of X.
-            tile = when(k < count, lambda _: block(own), jnp.zeros((height, own.size), dtype))
+            tile = when(
+                k < count, lambda _, own: block(own), jnp.zeros((height, own.size), dtype), own
+            )
             tile = jnp.where(self._tile(used, k)[:, None], tile.T, 0)
             return lax.dynamic_update_slice_in_dim(columns, tile, self._start(k), 0)
 

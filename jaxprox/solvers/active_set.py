@@ -9,7 +9,7 @@ from jax import lax
 from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import repeat, when
-from jaxprox._jax.numerics import diagonal_of, eps, maxima, null_curvature
+from jaxprox._jax.numerics import diagonal_of, eps, maxima, null_curvature, some, sum_of
 from jaxprox._jax.types import PyTree
 from jaxprox._jax.xla import in_one_kernel
 from jaxprox._linalg.factor import Factor
@@ -94,7 +94,7 @@ class ActiveSet(Solver):
         ridge = null_curvature(H) * diagonal + flat
         shift = model.shift + pieces.ridge + ridge
         drifted = jnp.abs(shift - kept.factor.shift) > _SHIFT_DRIFT * jnp.abs(shift)
-        clear = model.curvature.changed | jnp.any(drifted & kept.factor.support)
+        clear = model.curvature.changed | some(drifted & kept.factor.support)
         clear |= outer.idle > _WORN
         factor, sweeps = kept.factor.cleared(clear), jnp.where(clear, 0, kept.sweeps)
         qp = _QuadraticProgram(
@@ -106,7 +106,7 @@ class ActiveSet(Solver):
             # As many sweeps as the updates would cost, so neither way wastes more than half the time.
             claims = qp.entering(start.x, start.gradient + pieces.ridge * start.x)
             costs = jnp.where(claims == jnp.inf, _SWEEPS_TO_JOIN, _SWEEPS_TO_PIVOT)
-            cost = jnp.sum(jnp.where((claims > 0) & ~factor.support, costs, 0)).astype(jnp.int32)
+            cost = sum_of(jnp.where((claims > 0) & ~factor.support, costs, 0)).astype(jnp.int32)
             budget = jnp.minimum((cost - _FEW_SWEEPS - sweeps) // SWEEPS_AT_ONCE, limit)
             budget = lax.platform_dependent(cpu=lambda: budget, default=lambda: 0 * budget)
             swept, _ = descend(Shuffled(), model, start, problem, outer, reduction, budget)
@@ -210,7 +210,7 @@ class _QuadraticProgram(NamedTuple):
         x, gradient, positive, factor, _, steps = state
         left, right, _, lower, upper = self.pieces
         slope = gradient + jnp.where(positive, right, left)
-        both = -factor.combine(factor.apply(slope))
+        both = -factor.solve(slope)
         direction = jnp.where(factor.support, both, 0)
         lower = jnp.where((left < right) & positive, jnp.maximum(lower, 0), lower)
         upper = jnp.where((left < right) & ~positive, jnp.minimum(upper, 0), upper)

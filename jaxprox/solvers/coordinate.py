@@ -11,7 +11,7 @@ from jax import lax
 from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import repeat
-from jaxprox._jax.numerics import quotient
+from jaxprox._jax.numerics import quotient, sum_of
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox._jax.xla import in_one_kernel
 from jaxprox._linalg.probing import random_bits
@@ -132,7 +132,7 @@ def _active(
         1
     ]
     # Unsigned, since ruling out a negative index would cost an operation on each turn.
-    return order.astype(jnp.uint32), jnp.sum(active, dtype=jnp.uint32)
+    return order.astype(jnp.uint32), sum_of(active.astype(jnp.uint32))
 
 
 def _coordinates(problem: Problem, point: Point) -> Coordinates | None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import select
+from jaxprox._jax.numerics import sum_of
 from jaxprox.losses.smooth import Point, Smooth
 from jaxprox.solvers.backtracking import backtrack, relaxed
 from jaxprox.solvers.base import Solver
@@ -26,7 +27,7 @@ def next_t(t: jax.Array) -> jax.Array:
 
 def overshot(state: State, ahead: jax.Array, new: jax.Array) -> jax.Array:
     """Whether the momentum opposes the step (O'Donoghue and Candès 2015), so that it restarts."""
-    return ((ahead - new) / state.scaling.step) @ (new - state.point.x) > 0
+    return sum_of((ahead - new) / state.scaling.step * (new - state.point.x)) > 0
 
 
 def _extrapolated(g: Smooth, point: Point, other: Point, weight: jax.Array) -> Point:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem, Subproblem
 from jaxprox._core.state import State, work
-from jaxprox._jax.numerics import eps, plus_diagonal, quotient
+from jaxprox._jax.numerics import eps, plus_diagonal, quotient, sum_of
 from jaxprox._jax.types import Product, PyTree, Scalar
 from jaxprox.hessians.base import Curvature
 from jaxprox.losses.smooth import Coordinates, Coordinatewise, FiniteSum, Point, Smooth, SumOverRows
@@ -35,7 +35,9 @@ class QuadraticModel(SumOverRows, Coordinatewise):
         return self.point_at(x, near.gradient + self.hessian(near)(x - near.x))
 
     def point_at(self, x: jax.Array, gradient: jax.Array) -> Point:
-        return Point(x, (self.centre.gradient + gradient) @ (x - self.centre.x) / 2, gradient)
+        return Point(
+            x, sum_of((self.centre.gradient + gradient) * (x - self.centre.x)) / 2, gradient
+        )
 
     def hessian(self, point: Point) -> Product:
         return lambda v: self.curvature.product(v) + self.shift * v

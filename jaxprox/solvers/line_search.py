@@ -12,8 +12,8 @@ from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Point, linearization_error
 from jaxprox.steps import Armijo
 
-# Entries of a design from which a saved Newton step is worth compiling the lengthening of steps.
-_LARGE = 2**17
+# From this many predictions, a saved Newton step is worth compiling the lengthening of steps.
+_MANY_ROWS = 1024
 # Nearer to the solution than this residual, Newton's step has the right length.
 _FAR = 0.02
 
@@ -32,7 +32,7 @@ def search_toward(
     A linear model moves its predictions, so no trial takes a pass over the data.
     """
     start, scaling, g = state.point, state.scaling, problem.predictor
-    if g and g.model.positive and start.cache.x.size * target.size > _LARGE:
+    if g and g.model.positive and start.cache.x.size > _MANY_ROWS:
         target, predictions = _lengthened(problem, g, state, target, predictions)
     # Short steps only shrink what should vanish, so it is cut off far below any tolerance.
     negligible = eps(target) ** (2 / 3) / 16 * scaling.size

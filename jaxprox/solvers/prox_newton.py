@@ -12,7 +12,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import when
-from jaxprox._jax.numerics import maxima, quotient, reduce_together
+from jaxprox._jax.numerics import maxima, quotient, reduce_together, some
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox._linalg.factor import Factor
 from jaxprox.forcing import Adaptive, Forcing
@@ -205,7 +205,7 @@ class ProxNewton(WithHessian):
                 self.learn(hessian, state, point), state.memory.inner, feedback, damping
             ),
             step_size=t,
-            exact_zeros=(t == 0) | ~jnp.any((way.target == 0) & (point.x != 0)),
+            exact_zeros=(t == 0) | ~some((way.target == 0) & (point.x != 0)),
             kept=jnp.int32(start.x.size),
             expected=progress * state.residual,
         )

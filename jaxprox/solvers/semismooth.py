@@ -9,6 +9,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import select, when
+from jaxprox._jax.types import PyTree
 from jaxprox._linalg.fixed_point import FixedPointSystem
 from jaxprox._linalg.krylov import conjugate_gradients
 from jaxprox.losses.smooth import Point
@@ -95,12 +96,12 @@ class SemismoothNewton(Solver):
             prox_evals=4,
         )
 
-        def gradient_step(_: Any) -> Any:
+        def gradient_step(_: PyTree, start: Point) -> Any:
             found = backtrack(problem, state, start, memory.lipschitz)
             return found.point, cost + found.cost, relaxed(found.lipschitz), 1 / found.lipschitz
 
         taken = trial, cost, memory.lipschitz, jnp.ones_like(norm)
-        point, cost, lipschitz, size = when(~accepted, gradient_step, taken)
+        point, cost, lipschitz, size = when(~accepted, gradient_step, taken, start)
         memory = memory._replace(lipschitz=lipschitz)
         return state.moved(point, cost, memory=memory, step_size=size)
 

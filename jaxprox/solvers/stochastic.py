@@ -53,7 +53,9 @@ class _VarianceReduced(Solver):
         # By default at most 1024 minibatches a pass, since each costs a prox of all of x.
         batch = min(self.batch_size or -(-n // 1024), n)
         unknown = memory.lipschitz == 0
-        lipschitz = when(unknown, lambda _: _largest_curvature(problem, state), memory.lipschitz)
+        lipschitz = when(
+            unknown, lambda _, s: _largest_curvature(problem, s), memory.lipschitz, state
+        )
         smoothness = row_smoothness(rows, scaling)
         size = memory.caution / (lipschitz + 2 * jnp.sum(smoothness) / batch)
         step = size * scaling.step

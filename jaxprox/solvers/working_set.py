@@ -11,6 +11,7 @@ from jaxprox._core.scaling import Scaling
 from jaxprox._core.state import State
 from jaxprox._core.working_set import Selection
 from jaxprox._jax.control import when
+from jaxprox._jax.numerics import largest, quotient
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox.losses.smooth import Point
 from jaxprox.solvers.base import Method, Solver, require_solver
@@ -114,7 +115,7 @@ class _Screened(Method):
 
     def turn(self, problem: Problem, state: State, may_step: Scalar, thorough: Scalar) -> State:
         old = state.memory.selection
-        step = jnp.min(state.memory.scaling.step)
+        step = quotient(1, largest(state.memory.scaling.scale) ** 2)
         new = old.updated(problem, state.point, jnp.where(step > 0, step, 1), state.kept == 0)
         if new.rows.size < new.members.size:  # Without progress, the set is the suspect.
             stuck = state.memory.complete & (state.idle >= self.patience // 2)
@@ -134,10 +135,9 @@ class _Screened(Method):
 
         if self.may_outgrow:
             return when(~new.fits, on_all, when(new.fits, on_set, state, problem), problem)
-        given_up = state._replace(
-            violation=jnp.full_like(state.tol, GAVE_UP), verified=jnp.asarray(True)
-        )
-        return when(new.fits, on_set, given_up, problem)
+        state = self._on_set(problem, state, may_step & new.fits, thorough)
+        violation = jnp.where(new.fits, state.violation, GAVE_UP)
+        return state._replace(violation=violation, verified=state.verified | ~new.fits)
 
     def _on_set(self, problem: Problem, state: State, may_step: Scalar, thorough: Scalar) -> State:
         selection, complete, scaling, memory, on_all = state.memory
@@ -166,7 +166,7 @@ class _Screened(Method):
             ~partial & (stepped | ~complete), lambda p: problem.extend(p.x, p.cache), point
         )
         settled = ~growing & (selection.excess == 0) & complete
-        step = part.put(own.scaling.step, zeros + jnp.min(own.scaling.step))
+        step = part.put(own.scaling.step, zeros + quotient(1, largest(own.scaling.scale) ** 2))
         return own._replace(
             point=point,
             scaling=own.scaling._replace(diagonal=zeros, scale=zeros, step=step),

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxprox as jp
-from jaxprox import losses, penalties
+from jaxprox import hessians, losses, penalties, solvers
 from tests.support import close, l1_violation
 
 rng = np.random.default_rng(0)
@@ -55,3 +55,28 @@ def test_a_batch_of_lambdas_reuses_the_last_solution_and_survives_a_bad_lane():
     assert fits.converged.tolist() == [True, False, True, True] and fits.stats.iterations[3] == 0
     for lam, x in zip(lambdas[::2], fits.x[::2], strict=True):
         assert l1_violation((X - 3).T @ ((X - 3) @ x - Y + 30) / 120, x, lam) < 1e-7
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        solvers.FISTA(),
+        *(
+            pytest.param(each, marks=pytest.mark.exhaustive)
+            for each in (
+                solvers.CoordinateDescent(),
+                solvers.SemismoothNewton(),
+                solvers.SAGA(jax.random.key(0)),
+                solvers.Catalyst(),
+                solvers.ProxNewton(hessians.LBFGS()),
+                solvers.ProxNewton(hessians.BlockDiagonal()),
+                solvers.ProxNewton(hessians.Subsampled(jax.random.key(0))),
+                solvers.ProxNewton(inner=solvers.SpaRSA()),
+            )
+        ),
+    ],
+)
+def test_any_solver_runs_on_a_working_set(solver):
+    g = losses.LeastSquares(X - 3, Y - 30)
+    x = np.asarray(jp.minimize(g, penalties.L1(0.3), solver=solvers.WorkingSet(solver)).x)
+    assert l1_violation((X - 3).T @ ((X - 3) @ x - Y + 30) / 120, x, 0.3) < 1e-7

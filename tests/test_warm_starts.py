@@ -1,4 +1,4 @@
-"""Least-squares paths that are large enough to be solved a block of λ at a time."""
+"""Paths and batches of λ, which carry the working set and the factorisation along."""
 
 import jax
 import numpy as np
@@ -27,17 +27,19 @@ def batch(design, lambdas, ratio):
     return jax.vmap(lambda lam: jp.minimize(g, penalties.ElasticNet(lam, ratio)))(lambdas)
 
 
-def test_lanes_in_any_order_match_scikit_learn_and_take_about_one_pass_each():
+def test_lambdas_in_any_order_match_scikit_learn_and_take_about_one_pass_each():
     order = rng.permutation(20)
     fits = jax.device_get(batch(X, LAMBDAS[order], 1.0))
     centred = X - X.mean(axis=0), Y - Y.mean()
     expected = enet_path(*centred, l1_ratio=1, alphas=LAMBDAS, tol=1e-14, max_iter=10**5)[1].T
     close(fits.x.coef, expected[order])
     assert fits.converged.all() and fits.stats.gradient_evals.sum() <= 2 * 20
-    assert not fits.stats.hessian_products.any()
+    # Each λ takes one exact step, whose pivots are about the coordinates that came and went.
+    assert fits.stats.iterations.max() == 1
+    assert fits.stats.inner_iterations.sum() <= 4 * np.count_nonzero(expected[-1]) + 2 * 20
 
 
-def test_bad_lanes_spoil_no_other():
+def test_bad_lambdas_spoil_no_other():
     lambdas = np.r_[np.nan, LAMBDAS[:9], -1, LAMBDAS[9:18]]
     fits = jax.device_get(batch(X, lambdas, 1.0))
     assert np.array_equal(fits.status == jp.Status.INVALID_INPUT, ~(lambdas > 0))
@@ -46,10 +48,10 @@ def test_bad_lanes_spoil_no_other():
 
 
 @pytest.mark.parametrize(("likeness", "ratio"), [(0, 0.05), (5, 1.0)], ids=["dense", "collinear"])
-def test_lanes_that_are_too_hard_for_a_block_are_finished_alone(likeness, ratio):
+def test_supports_that_outgrow_the_set_or_are_collinear(likeness, ratio):
     design = X + likeness * X[:, -1:]
     fits = jax.device_get(batch(design, LAMBDAS, ratio))
-    assert fits.converged.all() and fits.stats.hessian_products[-1] > 0
+    assert fits.converged.all() and fits.stats.iterations.max() <= 12
     assert max(violation(design, fits, k, lam, ratio) for k, lam in enumerate(LAMBDAS)) < 1e-6
 
 
@@ -62,7 +64,7 @@ def test_a_tall_path_in_float32_has_the_right_derivative():
         return path.x.sum(), path
 
     slopes, path = jax.jit(jax.grad(total, has_aux=True))(np.float32([0.5, 0.1, 0.02]))
-    assert path.converged.all() and not path.stats.hessian_products.any()
+    assert path.converged.all() and path.stats.iterations.max() == 1
     for slope, x in zip(slopes, np.asarray(path.x), strict=True):
         active = X.T[:, x != 0]
         wanted = -np.linalg.solve(active.T @ active / 1100, np.sign(x[x != 0])).sum()
