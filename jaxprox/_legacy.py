@@ -42,9 +42,10 @@ def _stepped_by_hand(fields: dict[str, Any]) -> dict[str, Any]:
     point, _, residual, _, _, _, _, counts, memory = fields["_state"]
     if isinstance(memory, _Record):  # Proximal Newton's, which begins with its model's.
         memory = None if isinstance(memory[0], _Record) else memory[0]
-    known = {"point": point._replace(cache=None), "counts": counts, "memory": memory}
+    known: dict[str, Any] = dict.fromkeys(State._fields)
+    known |= {"point": point._replace(cache=None), "counts": counts, "memory": memory}
     known |= {"violation": residual, "conditioning": jnp.zeros_like(residual)}
-    return fields | {"_state": State(**dict.fromkeys(State._fields) | known)}
+    return fields | {"_state": State(**known)}
 
 
 def install() -> None:

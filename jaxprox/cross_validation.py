@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxprox._input.arrays import as_count
 from jaxprox._jax.module import Module, enforce, is_traced
-from jaxprox._jax.types import ArrayLike
+from jaxprox._jax.types import ArrayLike, PyTree
 from jaxprox._jax.xla import is_eager, quick_jit, without_constant_folding
 from jaxprox.losses.linear import LinearModel
 from jaxprox.paths import PenaltyFamily, grid_for, read_family, with_progress
@@ -62,12 +62,12 @@ class CrossValidation(Module):
 def cross_validate(
     g: LinearModel,
     penalty: PenaltyFamily,
-    lambdas: Any = None,
-    folds: Any = 5,
+    lambdas: ArrayLike = None,
+    folds: ArrayLike = 5,
     *,
-    x0: Any = None,
+    x0: PyTree = None,
     num: int = 100,
-    ratio: Any = None,
+    ratio: ArrayLike = None,
     progress: bool = False,
     **options: Any,
 ) -> CrossValidation:
@@ -94,10 +94,10 @@ def validate_on(
     penalty: PenaltyFamily,
     train: np.ndarray,
     test: np.ndarray,
-    lambdas: Any = None,
-    x0: Any = None,
+    lambdas: ArrayLike = None,
+    x0: PyTree = None,
     num: int = 100,
-    ratio: Any = None,
+    ratio: ArrayLike = None,
     progress: bool = False,
     **options: Any,
 ) -> CrossValidation:
@@ -129,7 +129,7 @@ _reweighted = jax.jit(lambda g, factors: g.reweighted(factors))
 _losses = quick_jit(lambda g, xs: lax.map(without_constant_folding(g), xs))
 
 
-def _held_out(folds: Any, n: int) -> np.ndarray:
+def _held_out(folds: ArrayLike, n: int) -> np.ndarray:
     if is_traced(folds):
         raise TypeError("folds must be concrete, since their number fixes a shape.")
     if isinstance(folds, numbers.Number) or getattr(folds, "ndim", None) == 0:

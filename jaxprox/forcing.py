@@ -4,13 +4,12 @@ The inner solver stops when its residual is η times the outer one (Kanzow and L
 condition 13), or a tenth of the outer tolerance, whichever is larger.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_count, as_scalar
 from jaxprox._jax.module import Module, Rule
+from jaxprox._jax.types import ArrayLike
 
 __all__ = ["Adaptive", "Constant", "Diminishing", "FixedIterations"]
 
@@ -26,7 +25,7 @@ class Forcing(Module):
         raise NotImplementedError
 
 
-def _fraction(name: str, value: Any) -> Rule:
+def _fraction(name: str, value: ArrayLike) -> Rule:
     return Rule(f"{name} must be at least 0 and below 1.", lambda v: (v >= 0) & (v < 1), (value,))
 
 
@@ -38,7 +37,7 @@ class Adaptive(Forcing):
     `max_inner` bounds the inner steps; by default the inner solver chooses.
     """
 
-    def __init__(self, limit: Any = 0.1, *, max_inner: int | None = None) -> None:
+    def __init__(self, limit: ArrayLike = 0.1, *, max_inner: int | None = None) -> None:
         super().__init__(max_inner)
         self.limit = as_scalar("limit", limit)
 
@@ -52,7 +51,7 @@ class Adaptive(Forcing):
 class Constant(Forcing):
     """η = eta at every step, for a linear rate. With `eta=0`, subproblems are solved exactly."""
 
-    def __init__(self, eta: Any = 0.1, *, max_inner: int | None = None) -> None:
+    def __init__(self, eta: ArrayLike = 0.1, *, max_inner: int | None = None) -> None:
         super().__init__(max_inner)
         self.eta = as_scalar("eta", eta)
 

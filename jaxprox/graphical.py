@@ -9,6 +9,7 @@ from jaxprox._core.arguments import read_arguments
 from jaxprox._input.arrays import as_data, as_parameter, cast
 from jaxprox._input.rules import nonnegative
 from jaxprox._jax.module import Rule, enforce
+from jaxprox._jax.types import ArrayLike, PyTree
 from jaxprox.losses.logdet import LogDet, OnEntries, PackedLogDet
 from jaxprox.penalties.separable import L1
 from jaxprox.solution import Solution
@@ -16,7 +17,12 @@ from jaxprox.solve import configure, in_stages, solve_checked, warn_unless_conve
 
 
 def graphical_lasso(
-    S: Any, lam: Any, penalize_diagonal: bool = False, *, x0: Any = None, **options: Any
+    S: ArrayLike,
+    lam: ArrayLike,
+    penalize_diagonal: bool = False,
+    *,
+    x0: PyTree = None,
+    **options: Any,
 ) -> Solution:
     """The sparse precision matrix Θ that minimises tr(SΘ) − log det Θ + Σ lamᵢⱼ|Θᵢⱼ|.
 
@@ -56,7 +62,7 @@ def graphical_lasso(
 
 
 @jax.jit(static_argnums=3)
-def _pack(S: jax.Array, lam: jax.Array, x0: Any, penalize_diagonal: bool) -> tuple[Any, ...]:
+def _pack(S: jax.Array, lam: jax.Array, x0: PyTree, penalize_diagonal: bool) -> tuple[Any, ...]:
     entries = OnEntries.all_of(S)
     both = jnp.where(jnp.min(lam) < 0, jnp.min(lam), lam + lam.T)  # A negative one must show.
     upper = entries.pack(both)[0] if lam.ndim else both

@@ -97,7 +97,12 @@ def read_family(
 
 
 def lambda_max(
-    g: Any, penalty: PenaltyFamily, *, x0: Any = None, args: tuple[Any, ...] = (), **options: Any
+    g: Objective,
+    penalty: PenaltyFamily,
+    *,
+    x0: PyTree = None,
+    args: tuple[PyTree, ...] = (),
+    **options: Any,
 ) -> jax.Array:
     """The least λ at which everything that `penalty(λ)` penalises is zero.
 
@@ -149,7 +154,7 @@ def _at_infinity(arguments: Arguments, family: Traced) -> tuple[Terms, jax.Array
 
 @quick_jit
 @precise
-def _threshold(loss: Any, family: Traced, x: Any, penalised: jax.Array) -> jax.Array:
+def _threshold(loss: Any, family: Traced, x: PyTree, penalised: jax.Array) -> jax.Array:
     force = jnp.where(penalised, -ravel(jax.grad(without_constant_folding(loss))(x)), 0)
 
     def escape(lam: jax.Array, family: Traced, force: jax.Array) -> jax.Array:
@@ -202,14 +207,14 @@ def grid_for(
 
 
 def path(
-    g: Any,
+    g: Objective,
     penalty: PenaltyFamily,
-    lambdas: Any = None,
+    lambdas: ArrayLike = None,
     *,
-    x0: Any = None,
-    args: tuple[Any, ...] = (),
+    x0: PyTree = None,
+    args: tuple[PyTree, ...] = (),
     num: int = 100,
-    ratio: Any = None,
+    ratio: ArrayLike = None,
     progress: bool = False,
     **options: Any,
 ) -> Path:

@@ -10,13 +10,14 @@ from jaxprox._input.rules import above
 from jaxprox._jax.layout import ravel
 from jaxprox._jax.module import all_hold, enforce
 from jaxprox._jax.numerics import eps
+from jaxprox._jax.types import ArrayLike, MatrixLike, PenaltyTree, PyTree
 from jaxprox.operators.base import Operator
 from jaxprox.operators.convert import as_operator
 from jaxprox.operators.sparse import is_sparse
 from jaxprox.solve import minimize
 
 
-def scaled_prox(h: Any, H: Any, x: Any, **options: Any) -> Any:
+def scaled_prox(h: PenaltyTree, H: MatrixLike, x: PyTree, **options: Any) -> PyTree:
     """argmin h(y) + ½(y − x)ᵀH(y − x), which is NaN if the solve fails. It is differentiable.
 
     Args:
@@ -41,7 +42,7 @@ def scaled_prox(h: Any, H: Any, x: Any, **options: Any) -> Any:
     if not fits:
         raise ValueError(f"H has shape {H.shape}, but x has {centre.size} entries.")
 
-    def g(y: Any) -> jax.Array:
+    def g(y: ArrayLike) -> jax.Array:
         move = ravel(y) - centre
         return move @ product(move).astype(move.dtype) / 2
 

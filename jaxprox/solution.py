@@ -1,12 +1,13 @@
 """What a solve returns."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxprox._jax.module import Module, is_traced
+from jaxprox._jax.types import PyTree
 
 
 class Status(enum.IntEnum):
@@ -70,7 +71,7 @@ class Solution(Module):
 
     def __init__(
         self,
-        x: Any,
+        x: PyTree,
         value: jax.Array,
         residual: jax.Array,
         status: jax.Array,

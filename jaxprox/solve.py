@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +21,9 @@ from jaxprox._jax.control import precise
 from jaxprox._jax.layout import ravel
 from jaxprox._jax.module import Rule, all_hold, enforce, is_traced
 from jaxprox._jax.sharding import on_auto_axes
-from jaxprox._jax.types import ArrayLike, PyTree, Scalar
+from jaxprox._jax.types import ArrayLike, PenaltyTree, PyTree, Scalar
 from jaxprox._jax.xla import is_eager, quick_jit, without_constant_folding
-from jaxprox.losses.base import Loss, Parametrization
+from jaxprox.losses.base import Loss, Objective, Parametrization
 from jaxprox.solution import ConvergenceWarning, Solution, Stats, Status
 from jaxprox.solvers.active_set import ActiveSet
 from jaxprox.solvers.base import Solver, require_solver
@@ -36,13 +35,13 @@ _LARGE = 2**17
 
 
 def minimize(
-    g: Any,
-    h: Any = None,
-    x0: Any = None,
+    g: Objective,
+    h: PenaltyTree = None,
+    x0: PyTree = None,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     solver: Solver | None = None,
-    tol: Any = None,
+    tol: ArrayLike = None,
     max_iter: int | None = None,
     history: bool = False,
     verbose: bool = False,
@@ -92,7 +91,7 @@ def minimize(
     return solution
 
 
-def _in_dtype_of(leaf: jax.Array, original: Any) -> jax.Array:
+def _in_dtype_of(leaf: jax.Array, original: ArrayLike) -> jax.Array:
     """A float32 leaf that was solved beside float64 ones goes back to float32."""
     narrowed = getattr(original, "dtype", None) == np.float32 and leaf.dtype != np.float32
     return leaf.astype(np.float32) if narrowed else leaf
@@ -160,7 +159,7 @@ def _batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisat
         # No start may change the answer, and nobody may be watching the steps.
         convex = problem.loss.convex and problem.remainder is None
         convex &= all(penalty.fixed_kinks for penalty in problem.h.penalties)
-        plain = isinstance(solver, WorkingSet) and solver.solver.follows_changes
+        plain = isinstance(solver, WorkingSet) and solver.solver.keeps_hessian
         plain &= not (options.history_rows or options.verbose)
         large = problem.working_set_size() or sum(a.size for a in jax.tree.leaves(problem)) > _LARGE
         return as_path if shared and convex and plain and large else None
@@ -173,9 +172,10 @@ def _batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisat
 @precise
 def solve_checked(arguments: Arguments, settings: Settings, options: Options) -> Solution:
     form = parametrize(arguments, settings)
-    problem, x0 = Problem(form.g, arguments.terms), form.encode(ravel(arguments.start))
-    if arguments.x0 is None and type(arguments.loss).x0 is Loss.x0:
-        x0 = None  # A start that is known to be zero takes no pass over the data.
+    problem = Problem(form.g, arguments.terms)
+    # A start that is known to be zero takes no pass over the data.
+    at_zero = arguments.x0 is None and type(arguments.loss).x0 is Loss.x0
+    x0 = None if at_zero else form.encode(ravel(arguments.start))
     instance = Instance(
         problem,
         settings,
@@ -226,7 +226,7 @@ _ADVICE = {
 }
 
 
-def warn_unless_converged(solution: Solution, tol: Any) -> None:
+def warn_unless_converged(solution: Solution, tol: ArrayLike) -> None:
     """Warn about the first solve that failed, unless the results are traced."""
     if is_traced(solution.status, solution.residual, tol):
         return

@@ -1,7 +1,6 @@
 """How far `ProxNewton` goes along its direction."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jaxprox._input.arrays import as_scalar
 from jaxprox._jax.control import repeat
 from jaxprox._jax.module import Module, Rule
-from jaxprox._jax.types import PyTree, Scalar
+from jaxprox._jax.types import ArrayLike, PyTree, Scalar
 from jaxprox.losses.smooth import Point
 
 __all__ = ["Armijo", "Damped"]
@@ -27,7 +26,7 @@ class Armijo(Module):
     in g is below its rounding, it is taken from the gradients instead.
     """
 
-    def __init__(self, sufficient: Any = 1e-4, shrink: Any = 0.5) -> None:
+    def __init__(self, sufficient: ArrayLike = 1e-4, shrink: ArrayLike = 0.5) -> None:
         self.sufficient = as_scalar("sufficient", sufficient)
         self.shrink = as_scalar("shrink", shrink)
 
@@ -56,7 +55,7 @@ class Armijo(Module):
         decrement: jax.Array,
         wanted: Scalar = True,
     ) -> tuple[Point, jax.Array, jax.Array]:
-        """The last point tried, its step and the number of trials. If none passes, the last is at 0.
+        """The last point tried, its step and the number of trials. If none passes, t ends at 0.
 
         `attempt(t)` gives the trial point, the change in f there, and the change predicted.
         """

@@ -16,6 +16,7 @@ import optax.tree
 
 from jaxprox._core.arguments import read_arguments
 from jaxprox._jax.layout import structure_of
+from jaxprox._jax.types import ArrayLike, PenaltyTree, PyTree
 from jaxprox.forcing import Constant
 from jaxprox.losses.linear import Coefficients
 from jaxprox.penalties.terms import penalties_for
@@ -25,7 +26,9 @@ from jaxprox.solvers.prox_newton import ProxNewton
 __all__ = ["prox_adam", "prox_newton", "prox_sgd"]
 
 
-def prox_sgd(learning_rate: optax.ScalarOrSchedule, penalty: Any) -> optax.GradientTransformation:
+def prox_sgd(
+    learning_rate: optax.ScalarOrSchedule, penalty: PenaltyTree
+) -> optax.GradientTransformation:
     """x ← prox(x − η·gradient, η), for a learning rate or schedule η.
 
     >>> optimizer, x = jp.training.prox_sgd(1.0, penalties.L1(1.0)), jnp.array([3.0, 0.5])
@@ -34,11 +37,11 @@ def prox_sgd(learning_rate: optax.ScalarOrSchedule, penalty: Any) -> optax.Gradi
     Array([2., 0.], dtype=float32)
     """
 
-    def init(params: Any) -> optax.ScaleByScheduleState:
+    def init(params: PyTree) -> optax.ScaleByScheduleState:
         _penalties(penalty, params)
         return optax.ScaleByScheduleState(jnp.zeros((), jnp.int32))
 
-    def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+    def update(gradients: PyTree, state: PyTree, params: PyTree = None) -> tuple[Any, Any]:
         ones = optax.tree.ones_like(gradients)
         updates = _prox_updates(penalty, params, gradients, ones, learning_rate, state.count)
         return updates, optax.ScaleByScheduleState(optax.safe_increment(state.count))
@@ -48,7 +51,7 @@ def prox_sgd(learning_rate: optax.ScalarOrSchedule, penalty: Any) -> optax.Gradi
 
 def prox_adam(
     learning_rate: optax.ScalarOrSchedule,
-    penalty: Any,
+    penalty: PenaltyTree,
     b1: float = 0.9,
     b2: float = 0.999,
     eps: float = 1e-8,
@@ -60,11 +63,11 @@ def prox_adam(
     """
     adam = optax.scale_by_adam(b1, b2, eps)
 
-    def init(params: Any) -> Any:
+    def init(params: PyTree) -> PyTree:
         _penalties(penalty, params)
         return adam.init(params)
 
-    def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+    def update(gradients: PyTree, state: PyTree, params: PyTree = None) -> tuple[Any, Any]:
         _, new = adam.update(gradients, state)
         mean = optax.tree.bias_correction(new.mu, b1, new.count)
         square = optax.tree.bias_correction(new.nu, b2, new.count)
@@ -75,12 +78,17 @@ def prox_adam(
 
 
 def _prox_updates(
-    penalty: Any, params: Any, gradients: Any, metric: Any, learning_rate: Any, count: jax.Array
-) -> Any:
+    penalty: PenaltyTree,
+    params: PyTree,
+    gradients: PyTree,
+    metric: PyTree,
+    learning_rate: Any,
+    count: jax.Array,
+) -> PyTree:
     _require_params(params)
     rate = learning_rate(count) if callable(learning_rate) else learning_rate
 
-    def one(h: Any, x: jax.Array, gradient: jax.Array, weight: jax.Array) -> jax.Array:
+    def one(h: PenaltyTree, x: jax.Array, gradient: jax.Array, weight: jax.Array) -> jax.Array:
         if not h.bind(x.shape, x.dtype).takes_diagonal_steps:
             weight = jnp.max(weight)
         step = jnp.asarray(rate, x.dtype) / weight
@@ -91,15 +99,15 @@ def _prox_updates(
     return structure_of(params).unflatten(map(one, _penalties(penalty, params), *leaves))
 
 
-def _spread(penalty: Any, params: Any) -> Any:
+def _spread(penalty: PenaltyTree, params: PyTree) -> PyTree:
     return Coefficients.spread(penalty) if isinstance(params, Coefficients) else penalty
 
 
-def _penalties(penalty: Any, params: Any) -> list[Any]:
+def _penalties(penalty: PenaltyTree, params: PyTree) -> list[Any]:
     return penalties_for(_spread(penalty, params), params)
 
 
-def _require_params(params: Any) -> None:
+def _require_params(params: PyTree) -> None:
     if params is None:
         raise ValueError("params is needed for a prox; call update(gradients, state, params).")
 
@@ -108,12 +116,12 @@ class ProxNewtonState(NamedTuple):
     """The smooth part's value and gradient, for `optax.value_and_grad_from_state`."""
 
     value: jax.Array
-    grad: Any
+    grad: PyTree
     residual: jax.Array
     """`minimize`'s residual at the updated parameters."""
 
 
-def prox_newton(penalty: Any) -> optax.GradientTransformationExtraArgs:
+def prox_newton(penalty: PenaltyTree) -> optax.GradientTransformationExtraArgs:
     """One proximal Newton step with a line search, called as `optax.lbfgs` is.
 
     Call `update(gradients, state, params, value=…, grad=…, value_fn=…)`, where `value_fn(params)`
@@ -123,19 +131,19 @@ def prox_newton(penalty: Any) -> optax.GradientTransformationExtraArgs:
     # No step knows how good the last model was, so each asks for two digits.
     solver = ProxNewton(forcing=Constant(1e-2))
 
-    def init(params: Any) -> ProxNewtonState:
+    def init(params: PyTree) -> ProxNewtonState:
         _penalties(penalty, params)
         unknown = jnp.asarray(jnp.inf, optax.tree.dtype(params, "highest"))
         return ProxNewtonState(unknown, optax.tree.zeros_like(params), unknown)
 
     def update(
-        updates: Any,
-        state: Any,
-        params: Any = None,
+        updates: PyTree,
+        state: PyTree,
+        params: PyTree = None,
         *,
         value_fn: Callable[..., jax.Array],
-        grad: Any = None,
-        value: Any = None,
+        grad: PyTree = None,
+        value: ArrayLike = None,
         **extra: Any,
     ) -> tuple[Any, ProxNewtonState]:
         _require_params(params)
@@ -143,7 +151,7 @@ def prox_newton(penalty: Any) -> optax.GradientTransformationExtraArgs:
         passed = {name: argument for name, argument in extra.items() if name in named}
         added = optax.tree.sub(updates, updates if grad is None else grad)
 
-        def g(x: Any) -> jax.Array:
+        def g(x: PyTree) -> jax.Array:
             return value_fn(x, **passed) + optax.tree.vdot(added, x)
 
         arguments = read_arguments(g, _spread(penalty, params), params)

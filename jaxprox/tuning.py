@@ -16,6 +16,8 @@ from jaxprox._jax.control import select
 from jaxprox._jax.layout import ravel
 from jaxprox._jax.module import enforce, is_traced
 from jaxprox._jax.progress import Progress
+from jaxprox._jax.types import ArrayLike, PyTree
+from jaxprox.losses.base import Objective
 from jaxprox.solution import ConvergenceWarning, Solution
 from jaxprox.solve import configure, solve_checked, warn_unless_converged
 
@@ -28,24 +30,24 @@ _SWEEP_PATIENCE = 8
 class TuningHistory(NamedTuple):
     """λ and the validation loss at each step."""
 
-    lam: Any
+    lam: ArrayLike
     loss: jax.Array
 
 
 class Tuning(NamedTuple):
     """The best point that `tune` saw: λ, its solution and its validation loss, and all steps."""
 
-    lam: Any
+    lam: ArrayLike
     solution: Solution
     loss: jax.Array
     history: TuningHistory
 
 
 class _Search(NamedTuple):
-    log_lam: Any
+    log_lam: PyTree
     optimizer: Any
-    x: Any
-    best_log_lam: Any
+    x: PyTree
+    best_log_lam: PyTree
     best_loss: jax.Array
     best: Solution
     sweep_left: jax.Array
@@ -53,15 +55,15 @@ class _Search(NamedTuple):
 
 
 def tune(
-    g: Any,
+    g: Objective,
     penalty: Callable[[Any], Any],
     validation: Callable[[Any], jax.Array],
-    lam0: Any,
+    lam0: PyTree,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 80,
     *,
-    x0: Any = None,
-    args: tuple[Any, ...] = (),
+    x0: PyTree = None,
+    args: tuple[PyTree, ...] = (),
     progress: bool = False,
     **options: Any,
 ) -> Tuning:
@@ -102,7 +104,7 @@ def tune(
         )
     descent = optax.with_extra_args_support(optimizer)
 
-    def loss_at(log_lam: Any, x: Any) -> tuple[jax.Array, Solution]:
+    def loss_at(log_lam: PyTree, x: PyTree) -> tuple[jax.Array, Solution]:
         terms = terms_for(arguments.loss, penalty(jax.tree.map(jnp.exp, log_lam)))
         solution = solve_checked(arguments._replace(terms=terms, x0=x), settings, static)
         loss = jnp.asarray(validation(solution.x))

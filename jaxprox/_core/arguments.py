@@ -3,13 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxprox._input.arrays import as_real, on_device, working_dtype
 from jaxprox._input.rules import finite
 from jaxprox._jax.layout import Layout
 from jaxprox._jax.module import Rule, enforce, rules_within
-from jaxprox._jax.types import DType
-from jaxprox.losses.base import FunctionLoss, Loss
+from jaxprox._jax.types import DType, PenaltyTree, PyTree
+from jaxprox.losses.base import FunctionLoss, Loss, Objective
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.separable import Zero
 from jaxprox.penalties.terms import Terms, penalties_for
@@ -20,7 +21,7 @@ class Arguments(NamedTuple):
 
     loss: Loss
     terms: Terms
-    x0: Any
+    x0: PyTree
 
     @property
     def dtype(self) -> Any:
@@ -32,7 +33,7 @@ class Arguments(NamedTuple):
         return tuple(isinstance(penalty, Zero) for penalty in self.terms.penalties)
 
     @property
-    def start(self) -> Any:
+    def start(self) -> PyTree:
         return self.loss.x0 if self.x0 is None else self.x0
 
     def own_rules(self) -> list[Rule]:
@@ -43,7 +44,7 @@ class Arguments(NamedTuple):
         return [*rules_within((self.loss, self.terms)), *self.own_rules()]
 
 
-def read_arguments(g: Any, h: Any, x0: Any, args: Any = ()) -> Arguments:
+def read_arguments(g: Objective, h: PenaltyTree, x0: PyTree, args: Any = ()) -> Arguments:
     """Check all that can be seen without solving, and raise on what is wrong."""
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, but is {type(args).__name__}; write args=(value,).")
@@ -70,7 +71,7 @@ def read_arguments(g: Any, h: Any, x0: Any, args: Any = ()) -> Arguments:
     return arguments
 
 
-def terms_for(loss: Loss, h: Any) -> Terms:
+def terms_for(loss: Loss, h: PenaltyTree) -> Terms:
     template = loss.template
     penalties = penalties_for(loss.spread(h), template)
     return Terms.bind(penalties, Layout.of(template), jax.tree.leaves(template)[0].dtype)
@@ -78,4 +79,4 @@ def terms_for(loss: Loss, h: Any) -> Terms:
 
 def default_tol(dtype: DType) -> float:
     """About a hundred roundings in float32; in float64, enough for finite differences."""
-    return 1e-9 if dtype.itemsize == 8 else 1e-5
+    return 1e-9 if np.dtype(dtype).itemsize == 8 else 1e-5

@@ -72,7 +72,7 @@ def drive(
         value, residual = problem.objective(old.point), new.residual
         lower = value < run.best_value - 16 * eps(value) * (jnp.abs(value) + new.scaling.magnitude)
         closer = residual < 0.9 * run.best_residual
-        idle = jnp.where(lower | closer, 0, old.idle + 1)
+        idle = jnp.where((lower | closer) & (stepped | run.stepped), 0, old.idle + 1)
         inner_steps = new.stats.inner_iterations - old.stats.inner_iterations
         if options.verbose:
             line = "step {:4d}  value {:.10g}  residual {:.2e}  step size {:.3g}  inner steps {:d}"

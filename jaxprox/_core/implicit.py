@@ -46,7 +46,7 @@ class Factorisation(NamedTuple):
 
     factor: Factor
     rows: jax.Array | None = None
-    count: jax.Array | None = None
+    used: jax.Array | None = None
 
 
 @jax.custom_jvp
@@ -58,7 +58,7 @@ def attach(
 
 
 @precise
-def _attach_jvp(primals: Any, tangents: Any) -> Any:
+def _attach_jvp(primals: PyTree, tangents: PyTree) -> Any:
     problem, found, kept = primals
     x, value = attach(*primals)  # Through `attach` again, for the next order.
     leaves, structure = jax.tree.leaves(problem), structure_of(problem)
@@ -103,11 +103,11 @@ def _attach_jvp(primals: Any, tangents: Any) -> Any:
 attach.defjvp(_attach_jvp, symbolic_zeros=True)
 
 
-def _perturbs(tangent: Any) -> bool:
+def _perturbs(tangent: PyTree) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def _system(problem: Problem, point: Point, step: jax.Array, dual: Any) -> FixedPointSystem:
+def _system(problem: Problem, point: Point, step: jax.Array, dual: Dual | None) -> FixedPointSystem:
     return FixedPointSystem.at(
         lambda u: problem.h.prox(u, step, dual)[0],
         point.x - step * point.gradient,
@@ -132,7 +132,7 @@ def _solve_on(
         return anew(rhs, problem.g)
     # M is H, plus the penalty's ridge, scaled on each side by this.
     scale = jnp.where(used, system.root * system.P(jnp.ones_like(rhs)), 0)
-    in_use = jnp.arange(rhs.size, dtype=jnp.int32) < factor.count
+    in_use = jnp.arange(rhs.size, dtype=jnp.int32) < factor.used
     R = jnp.where(in_use[:, None], factor.rows * quotient(1, scale)[None, :], 0)
     suits = jnp.all(factor.support == (scale > 0)) & (largest(R) < _NEARLY_SINGULAR)
     w, reached, _ = conjugate_gradients(
@@ -160,7 +160,7 @@ def _solve_one(
             )
             x, gradient = part.take(found.x), part.take(found.gradient)
             there = found._replace(x=x, gradient=gradient, step=found.step[part.at])
-            return part.put(_solve_on(part.problem, there, factor, part.take(rhs), part.used), z)
+            return part.put(_solve_on(part.problem, there, factor, part.take(rhs), part.moving), z)
 
         z, pending, factor = when(pending & fits, on_rows, z, problem), pending & ~fits, None
     return size * when(pending, lambda _, p: _solve_on(p, found, factor, rhs), z, problem)
@@ -177,7 +177,7 @@ def _rows_of_support(
     support = problem.h.by_row(((free != 0) | (x != 0)).astype(jnp.float32))
     rows, count = top_rows(support, size)[::-1], jnp.sum(support > 0, dtype=jnp.int32)
     if kept is not None:
-        rows, count = select(kept.factor.count > 0, (kept.rows, kept.count), (rows, count))
+        rows, count = select(kept.factor.used > 0, (kept.rows, kept.used), (rows, count))  # type: ignore[assignment]
     return rows, jnp.minimum(count, size), count <= size
 
 

@@ -5,18 +5,15 @@ relative to the terms that balance in that coordinate. The second is the square 
 Newton step on the support, which estimates the error that is left and so sees narrow valleys.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem, Subproblem
 from jaxprox._core.scaling import Scaling
 from jaxprox._jax.numerics import along_rows, eps, maxima, null_curvature, quotient, sum_of
-from jaxprox._jax.types import Product
+from jaxprox._jax.types import Product, PyTree
 from jaxprox._linalg.fixed_point import FixedPointSystem
 from jaxprox._linalg.krylov import conjugate_gradients
-from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Point
 from jaxprox.penalties.terms import PROX_ACCURACY, Dual
 
@@ -64,22 +61,24 @@ def _with_prox_error(residual: jax.Array, dual: Dual | None) -> tuple[jax.Array,
 
 
 def change_in_predictions(
-    g: LinearPredictor, point: Point, scaling: Scaling, predictions: jax.Array
+    problem: Problem, point: Point, scaling: Scaling, move: jax.Array, predictions: jax.Array
 ) -> jax.Array:
     """The relative length of a linear model's step, given the predictions at its end.
 
-    It is the largest change beyond rounding, over a typical working
-    residual. So a row counts however small its term, and a direction that no row sees does not.
+    It is their largest change beyond rounding, over a typical working residual, so a direction
+    that no row sees does not count. A row of little curvature counts for little, unless h would
+    let x run on for ever: such rows are all that shows a coefficient on its way to infinity.
     """
-    z = point.cache.x
-    counted = True if g.model.sample_weight is None else along_rows(g.model.sample_weight > 0, z)
-    change, high, low = maxima(
-        *(jnp.where(counted, each, -jnp.inf) for each in (jnp.abs(predictions - z), z, -z))
-    )
+    assert problem.predictor is not None
+    model, z = problem.predictor.model, point.cache.x
+    counted = True if model.sample_weight is None else along_rows(model.sample_weight > 0, z)
+    share = quotient(z.size * jnp.abs(model.curvatures(z)), scaling.row_curvatures)
+    unbounded = sum_of(problem.h.summands(point.x + move / eps(z))) == 0
+    change = jnp.abs(predictions - z) * jnp.where(unbounded, 1, jnp.sqrt(jnp.minimum(share, 1)))
+    change, high, low = maxima(*(jnp.where(counted, each, -jnp.inf) for each in (change, z, -z)))
     change = jnp.maximum(change - 8 * eps(z) * jnp.maximum(high, low), 0)
-    return _share(
-        change, _RANGE_SHARE * (high + low) + quotient(scaling.row_slopes, scaling.row_curvatures)
-    )
+    residual = quotient(scaling.row_slopes, scaling.row_curvatures)
+    return _share(change, residual + _RANGE_SHARE * (high + low))
 
 
 def relative_decrement(
@@ -103,7 +102,7 @@ def visible_violation(tol: jax.Array) -> jax.Array:
     return jnp.maximum(tol**1.5, eps(tol))
 
 
-def newton_step_length(problem: Problem, state: Any, hessian: Product) -> jax.Array:
+def newton_step_length(problem: Problem, state: PyTree, hessian: Product) -> jax.Array:
     """The relative Newton step, for a solver that has no factorisation to give it.
 
     It is the semismooth Newton step, from a few steps of conjugate gradients, which can only fall
@@ -126,5 +125,5 @@ def newton_step_length(problem: Problem, state: Any, hessian: Product) -> jax.Ar
         correction = jnp.where(accuracy < 1, system.correction(move, z), 0)
         move, decrease = move + correction, decrease + jnp.abs(sum_of(z * rhs))
     if g := problem.predictor:
-        return change_in_predictions(g, point, scaling, point.cache.x + g.predict(move))
+        return change_in_predictions(problem, point, scaling, move, point.cache.x + g.predict(move))
     return relative_decrement(point, scaling, hessian, target, decrease)

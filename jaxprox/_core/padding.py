@@ -1,5 +1,7 @@
 """Outside a trace, small data are padded to a few standard shapes, which share their programs."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -20,7 +22,7 @@ def padded(arguments: Arguments) -> Arguments:
     """The same problem with rows of zero weight, and with columns of zeros if h allows them."""
     loss, h = arguments.loss, arguments.terms
     # A user's subclass may hold other data for each row, which nothing here could pad.
-    ours = isinstance(loss, LinearModel) and type(loss).__module__.startswith("jaxprox.")
+    ours = type(loss).__module__.startswith("jaxprox.")
     if not ours or not isinstance(loss, LinearModel) or type(loss.X) is not Dense:
         return arguments
     if not is_eager(arguments) or any(
@@ -50,7 +52,8 @@ def trimmed(solution: Solution, original: Arguments) -> Solution:
     def trim(leaf: jax.Array, like: jax.ShapeDtypeStruct) -> jax.Array:
         if leaf.shape[leaf.ndim - like.ndim :] == like.shape:
             return leaf
+        index: Any = (..., *map(slice, like.shape))
         # On the host, where a new shape compiles nothing.
-        return jax.device_put(np.asarray(leaf)[(..., *map(slice, like.shape))])
+        return jax.device_put(np.asarray(leaf)[index])
 
     return solution.replace(x=jax.tree.map(trim, solution.x, original.loss.template))

@@ -17,17 +17,17 @@ from jaxprox.operators.tiles import TILE
 
 
 class Subspace(NamedTuple):
-    """The problem on some entries of x, of which only the `used` ones may move."""
+    """The problem on some entries of x, of which only some may move."""
 
     problem: Problem
     at: jax.Array
-    used: jax.Array
+    moving: jax.Array
 
     def take(self, v: jax.Array) -> jax.Array:
-        return jnp.where(self.used, v[self.at], 0)
+        return jnp.where(self.moving, v[self.at], 0)
 
     def put(self, v: jax.Array, others: jax.Array) -> jax.Array:
-        at = jnp.where(self.used, self.at, np.uint32(others.size))
+        at = jnp.where(self.moving, self.at, np.uint32(others.size))
         return others.at[at].set(v, mode="drop")
 
     def point(self, point: Point) -> Point:
@@ -35,13 +35,13 @@ class Subspace(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """A working set: the last `count` of `rows`, which index x's first leaf, and any other leaf.
+    """A working set: the last `used` of `rows`, which index x's first leaf, and any other leaf.
 
     New rows join in front of the old, so that what was computed from those stays right.
     """
 
     rows: jax.Array
-    count: jax.Array
+    used: jax.Array
     members: jax.Array
     """Whether each row of x is in the set."""
     loss: Smooth
@@ -89,8 +89,8 @@ class Selection(NamedTuple):
         def choose(old: Self, problem: Problem) -> Self:
             # The support at most doubles, since most early violators turn out not to matter.
             room = jnp.maximum(support, size // 4)
-            append = ~anew & (old.count + jnp.minimum(outside, TILE) <= size)
-            kept = jnp.where(append, old.count, 0)
+            append = ~anew & (old.used + jnp.minimum(outside, TILE) <= size)
+            kept = jnp.where(append, old.used, 0)
             held, joining = jnp.where(append, kept, support), jnp.where(append, outside, violators)
             # Tiles are filled up with the rows that are nearest to a violation.
             count = held + jnp.minimum(joining, room)
@@ -106,16 +106,16 @@ class Selection(NamedTuple):
             rows = jnp.where(last(kept, size), old.rows, new)
             return old.holding(problem, rows, count, kept)._replace(excess=excess)
 
-        unchanged = self._replace(kept=self.count, excess=jnp.zeros_like(self.excess))
+        unchanged = self._replace(kept=self.used, excess=jnp.zeros_like(self.excess))
         new = when(fits & (anew | (outside > 0)), choose, unchanged, problem)
         return new._replace(fits=fits, violators=outside)
 
     def holding(self, problem: Problem, rows: jax.Array, count: jax.Array, kept: Scalar) -> Self:
-        """The set of the last `count` rows, of which the last `kept` are as before."""
+        """The set of the last `used` rows, of which the last `kept` are as before."""
         loss = problem.loss.restrict(rows, count, Reuse(self.loss, kept))  # type: ignore[attr-defined]
         members = jnp.zeros_like(self.members).at[rows].set(last(count, rows.size))
         return self._replace(
-            rows=rows, count=count, members=members, loss=loss, kept=jnp.int32(kept)
+            rows=rows, used=count, members=members, loss=loss, kept=jnp.int32(kept)
         )
 
     def subspace(self, problem: Problem) -> Subspace:
@@ -125,7 +125,7 @@ class Selection(NamedTuple):
             h=h.restrict(self.rows),
             remainder=remainder and remainder.restrict(self.rows),
         )
-        used = part.h.per_entry(last(self.count, self.rows.size))
+        used = part.h.per_entry(last(self.used, self.rows.size))
         return Subspace(part, h.positions(self.rows.astype(jnp.uint32)), used)
 
 

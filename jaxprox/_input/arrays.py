@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._jax.module import is_traced
-from jaxprox._jax.types import ArrayLike, DType, Shape
+from jaxprox._jax.types import ArrayLike, DType, PyTree, Shape
 
 
-def as_real(name: str, value: Any) -> Any:
+def as_real(name: str, value: ArrayLike) -> ArrayLike:
     """A JAX array as it is; anything else as a NumPy array of real numbers or booleans."""
     if value is None:
         raise TypeError(f"{name} is None; pass a number or an array.")
@@ -21,7 +21,7 @@ def as_real(name: str, value: Any) -> Any:
     return value
 
 
-def _from_host(name: str, value: Any) -> np.ndarray:
+def _from_host(name: str, value: ArrayLike) -> np.ndarray:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; drop or impute them.")
     try:
@@ -45,15 +45,18 @@ def working_dtype(*arrays: Any) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(wanted))
 
 
-def on_device(array: Any, dtype: DType) -> jax.Array:
+def on_device(array: ArrayLike, dtype: DType) -> jax.Array:
     """A JAX array that stays concrete inside `jit` if it was, so that it can be checked."""
     if is_traced(array):
         return array.astype(dtype)
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-        return jnp.asarray(array, dtype)
+        if isinstance(array, jax.Array):
+            return jnp.asarray(array, dtype)
+        # Converted on the host, since on the device each new shape would be compiled for.
+        return jax.device_put(np.asarray(array, jax.dtypes.canonicalize_dtype(dtype)))
 
 
-def as_data(name: str, value: Any, dtype: DType | None = None) -> jax.Array:
+def as_data(name: str, value: ArrayLike, dtype: DType | None = None) -> jax.Array:
     """A non-empty floating JAX array."""
     array = as_real(name, value)
     if array.size == 0:
@@ -61,13 +64,13 @@ def as_data(name: str, value: Any, dtype: DType | None = None) -> jax.Array:
     return on_device(array, working_dtype(array) if dtype is None else dtype)
 
 
-def as_parameter(name: str, value: Any) -> Any:
+def as_parameter(name: str, value: ArrayLike) -> ArrayLike:
     """A floating array whose precision is settled later, by the x that it meets."""
     array = as_real(name, value)
     return array.astype(float) if isinstance(array, np.ndarray) else array
 
 
-def as_scalar(name: str, value: Any) -> Any:
+def as_scalar(name: str, value: ArrayLike) -> ArrayLike:
     """A parameter that must be one number."""
     array = as_parameter(name, value)
     if array.size != 1:
@@ -77,7 +80,7 @@ def as_scalar(name: str, value: Any) -> Any:
     return array.reshape(()) if array.ndim else array
 
 
-def as_count(name: str, value: Any, least: int = 1) -> int:
+def as_count(name: str, value: ArrayLike, least: int = 1) -> int:
     """A concrete integer, for something that fixes a shape or the length of a loop."""
     if is_traced(value):
         raise TypeError(f"{name} must be static; pass a Python integer, not a traced value.")
@@ -88,10 +91,10 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def cast(tree: Any, dtype: DType) -> Any:
+def cast(tree: PyTree, dtype: DType) -> PyTree:
     """The tree with its floating leaves in `dtype`. Host values stay on the host."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: ArrayLike) -> PyTree:
         if isinstance(leaf, float | np.floating):
             leaf = np.asarray(leaf)
         if not hasattr(leaf, "dtype") or not jnp.issubdtype(leaf.dtype, jnp.floating):
@@ -115,7 +118,7 @@ def as_key(key: Any) -> jax.Array:
 
 
 def pad_to(array: ArrayLike, shape: Shape, mode: Any = "constant") -> jax.Array:
-    """A concrete array extended at the end of its first axes, on the host, which compiles nothing."""
+    """A concrete array with its first axes extended, on the host, which compiles nothing."""
     sizes = [(0, new - old) for new, old in zip(shape, array.shape, strict=False)]
     sizes += [(0, 0)] * (array.ndim - len(sizes))
     return jax.device_put(np.pad(array, sizes, mode) if sizes else array)

@@ -5,32 +5,33 @@ from typing import Any
 import numpy as np
 
 from jaxprox._jax.module import Rule
+from jaxprox._jax.types import ArrayLike
 
 
-def finite(name: str, array: Any) -> Rule:
+def finite(name: str, array: ArrayLike) -> Rule:
     """The rule that an array has no NaN or infinity."""
     message = f"{name} has NaN, missing or infinite entries; drop or impute them."
 
-    def holds(a: Any) -> Any:
+    def holds(a: Any) -> ArrayLike:
         # NumPy's extremes carry a NaN, and need no temporary as large as the array.
         return abs(np.array([a.min(), a.max()]) if isinstance(a, np.ndarray) else a) < np.inf
 
     return Rule(message, holds, (array,))
 
 
-def nonnegative(name: str, array: Any) -> Rule:
+def nonnegative(name: str, array: ArrayLike) -> Rule:
     """The rule that 0 ≤ array < ∞."""
     message = f"{name} must be finite and non-negative."
     return Rule(message, lambda a: (a >= 0) & (a < np.inf), (array,))
 
 
-def above(name: str, array: Any, bound: float = 0) -> Rule:
+def above(name: str, array: ArrayLike, bound: float = 0) -> Rule:
     """The rule that bound < array < ∞."""
     message = f"{name} must be finite and greater than {bound}."
     return Rule(message, lambda a: (a > bound) & (a < np.inf), (array,))
 
 
-def between(name: str, array: Any, low: float, high: float) -> Rule:
+def between(name: str, array: ArrayLike, low: float, high: float) -> Rule:
     """The rule that low ≤ array ≤ high."""
     message = f"{name} must lie between {low} and {high}."
     return Rule(message, lambda a: (a >= low) & (a <= high), (array,))

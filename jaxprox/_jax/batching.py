@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxprox._jax.control import precise
 from jaxprox._jax.sharding import is_sharded
-from jaxprox._jax.types import PyTree
+from jaxprox._jax.types import ArrayLike, PyTree
 
 
 def serial_vmap(
@@ -39,7 +39,7 @@ def serial_vmap(
         flags = jax.tree.leaves(batched)
         mapped = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
 
-        def arguments(element: list[jax.Array]) -> PyTree:
+        def arguments(element: list[ArrayLike]) -> PyTree:
             own = iter(element)
             pairs = zip(leaves, flags, strict=True)
             return jax.tree.unflatten(structure, [next(own) if flag else a for a, flag in pairs])

@@ -46,7 +46,7 @@ def repeat(body: Callable[[T], tuple[T, Scalar]], value: T, at_all: Scalar = Tru
     )[0]
 
 
-def select(condition: Any, if_true: T, if_false: T) -> T:
+def select(condition: Scalar, if_true: T, if_false: T) -> T:
     """`jnp.where` on pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from jaxprox._jax.types import Shape
+from jaxprox._jax.types import PyTree, Shape
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Layout:
     shapes: tuple[Shape, ...]
 
     @classmethod
-    def of(cls, tree: Any) -> Self:
+    def of(cls, tree: PyTree) -> Self:
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple(tuple(leaf.shape) for leaf in leaves))
 
@@ -38,11 +38,11 @@ class Layout:
         return self.structure.unflatten(self.split(flat))
 
 
-def ravel(tree: Any) -> jax.Array:
+def ravel(tree: PyTree) -> jax.Array:
     """All leaves in one vector."""
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def structure_of(tree: Any, is_leaf: Any = None) -> Any:
+def structure_of(tree: PyTree, is_leaf: Any = None) -> Any:
     """`jax.tree.structure`, whose own return type mypy can't resolve."""
     return jax.tree.structure(tree, is_leaf)

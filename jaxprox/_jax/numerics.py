@@ -1,25 +1,24 @@
 """Small array functions that are safe at zero, or that avoid a trap in XLA."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._jax.types import Scalar
+from jaxprox._jax.types import ArrayLike, Scalar
 
 # One kernel for several reductions is not vectorised, which beyond this length is what counts.
 _SHORT = 8192
 
 
-def eps(like: Any) -> float:
+def eps(like: ArrayLike) -> float:
     """The machine epsilon of an array's dtype."""
     return float(jnp.finfo(like.dtype).eps)
 
 
-def quotient(top: Any, bottom: Any) -> jax.Array:
+def quotient(top: ArrayLike, bottom: ArrayLike) -> jax.Array:
     """top / bottom, and 0 with a zero derivative where bottom is 0."""
     empty = bottom == 0
     return jnp.where(empty, 0, top / jnp.where(empty, 1, bottom))
@@ -75,8 +74,10 @@ def maxima(*arrays: jax.Array) -> list[jax.Array]:
 
 @jax.custom_jvp
 def sum_of(array: jax.Array) -> jax.Array:
-    """`jnp.sum`, in one kernel if the array is short."""
-    return jnp.sum(array) if array.size > _SHORT else sum(reduce_together(sums=_halves(array)))
+    """`jnp.sum`, in one kernel if the array is short: XLA splits only a reduction that is alone."""
+    if array.size > _SHORT:
+        return jnp.sum(array)
+    return jnp.add(*reduce_together(sums=[array, jnp.zeros_like(array)]))
 
 
 sum_of.defjvp(lambda primals, tangents: (sum_of(*primals), jnp.sum(*tangents)))
@@ -86,7 +87,11 @@ sum_of.defjvp(lambda primals, tangents: (sum_of(*primals), jnp.sum(*tangents)))
 def largest(array: jax.Array) -> jax.Array:
     """max |array|, and ∞ if any entry is NaN. It only sets scales, so it has no derivative."""
     sizes = jnp.abs(array)
-    return maxima(sizes)[0] if array.size > _SHORT else jnp.maximum(*maxima(*_halves(sizes)))
+    return (
+        maxima(sizes)[0]
+        if array.size > _SHORT
+        else jnp.maximum(*maxima(sizes, jnp.zeros_like(sizes)))
+    )
 
 
 largest.defjvp(lambda primals, _: (size := largest(*primals), jnp.zeros_like(size)))
@@ -95,11 +100,6 @@ largest.defjvp(lambda primals, _: (size := largest(*primals), jnp.zeros_like(siz
 def some(mask: jax.Array) -> jax.Array:
     """`jnp.any`, in one kernel if the mask is short."""
     return sum_of(mask.astype(jnp.float32)) > 0
-
-
-def _halves(array: jax.Array) -> list[jax.Array]:
-    flat = jnp.pad(array.ravel(), (0, array.size % 2))
-    return [flat[: flat.size // 2], flat[flat.size // 2 :]]
 
 
 def null_curvature(like: jax.Array) -> float:

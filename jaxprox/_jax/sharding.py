@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
@@ -33,6 +32,6 @@ def on_auto_axes(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return wrapped
 
 
-def is_sharded(*trees: Any) -> bool:
+def is_sharded(*trees: PyTree) -> bool:
     """Whether any leaf lives on a mesh of several devices."""
     return any(jax.typeof(leaf).sharding.mesh.size > 1 for leaf in jax.tree.leaves(trees))

@@ -51,12 +51,13 @@ def _opened(closed: Any) -> tuple[jex.Jaxpr, list[ArrayLike]]:
     variables, values = list(closed.jaxpr.constvars), list(closed.consts)
 
     def lifted(atom: Any, primitive: str = "") -> Any:
-        if not isinstance(atom, jex.Literal) or atom.aval.dtype.kind != "f":
+        aval = atom.aval
+        if not isinstance(atom, jex.Literal) or aval.dtype.kind != "f":
             return atom
         if primitive == "pow" and atom.val % 1 == 0:  # XLA turns a known whole power into products.
             return atom
-        variables.append(jex.Var(atom.aval.update(weak_type=False)))
-        values.append(np.array(atom.val, atom.aval.dtype))
+        variables.append(jex.Var(aval.update(weak_type=False)))
+        values.append(np.array(atom.val, aval.dtype))
         return variables[-1]
 
     equations = [

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,13 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxprox._jax.layout import structure_of
 from jaxprox._jax.module import is_traced
 from jaxprox._jax.sharding import is_sharded
-from jaxprox._jax.types import PyTree, Shape
+from jaxprox._jax.types import PyTree, Scalar, Shape
 
 T = TypeVar("T")
 
 # From the next version on, XLA merges small loops by itself and has no other emitters.
 _OLD_CPU_COMPILER = jax.__version_info__ < (0, 11)
-_QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 1}
-if _OLD_CPU_COMPILER:
-    _QUICK_TO_COMPILE["xla_cpu_use_fusion_emitters"] = False
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
 
 
 def without_constant_folding(tree: T) -> T:
@@ -47,7 +45,7 @@ def in_one_kernel(function: Callable[[], T]) -> T:
     plain = jax.jit(lambda *values: jax.core.eval_jaxpr(closed.jaxpr, values))
 
     @jax.jit
-    def reading_all(*values: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+    def reading_all(*values: jax.Array) -> tuple[list[jax.Array], Scalar]:
         # XLA aborts on a kernel that leaves an argument unread, as simplifying it may.
         firsts = (a.ravel()[0].astype(jnp.float32) for a in values if a.ndim < 2)
         return plain(*values), sum(firsts)
@@ -74,8 +72,10 @@ def is_eager(*trees: PyTree) -> bool:
 
 
 def quick_jit(function: Callable[..., T], static_argnums: int | Shape = ()) -> Callable[..., T]:
-    """`jax.jit`, with less optimisation where that only shortens the wait: eagerly, on a CPU."""
+    """`jax.jit`, with the CPU emitters that compile sooner. Only an eager call may choose."""
     usual = jax.jit(function, static_argnums=static_argnums)
+    if not _OLD_CPU_COMPILER:
+        return usual
     quick = jax.jit(function, static_argnums=static_argnums, compiler_options=_QUICK_TO_COMPILE)
 
     @functools.wraps(function)

@@ -17,16 +17,16 @@ _BLOCK = 8
 
 
 class Factor(NamedTuple):
-    """The factorisation of A = H + diag(shift) on a support S of `count` coordinates.
+    """The factorisation of A = H + diag(shift) on a support S of `used` coordinates.
 
-    Take R with R·A[S, S]·Rᵀ = I, the inverse of a Cholesky factor. The first `count` of `rows` hold
+    Take R with R·A[S, S]·Rᵀ = I, the inverse of a Cholesky factor. The first `used` of `rows` hold
     R in the columns of S, and R·A[S, :] in the others. So a combination of rows gives at once a
     move on S and the change that it makes to the gradient off S. Coordinates leave by a
     reflection of the rows, as in Goldfarb and Idnani's method, so R need not stay triangular.
     """
 
     rows: jax.Array
-    count: jax.Array
+    used: jax.Array
     support: jax.Array
     shift: jax.Array
     """As each coordinate joined, with whatever its pivot was raised by."""
@@ -37,8 +37,8 @@ class Factor(NamedTuple):
         return cls(rows, jnp.int32(0), jnp.zeros(like.shape, bool), jnp.zeros_like(like))
 
     def cleared(self, condition: Scalar) -> Self:
-        count = jnp.where(condition, 0, self.count)
-        return self._replace(count=count, support=self.support & (count > 0))
+        count = jnp.where(condition, 0, self.used)
+        return self._replace(used=count, support=self.support & (count > 0))
 
     def solve(self, v: jax.Array) -> jax.Array:
         """On S the d with A[S, S]·d = v[S], and off S the product A[:, S]·d."""
@@ -51,7 +51,7 @@ class Factor(NamedTuple):
                 lax.dynamic_slice_in_dim(self.rows, start, _BLOCK),
                 start + jnp.arange(_BLOCK, dtype=k.dtype),
             )
-            counted = (index >= k * _BLOCK) & (index < self.count.astype(k.dtype))
+            counted = (index >= k * _BLOCK) & (index < self.used.astype(k.dtype))
             return total + jnp.where(counted, block @ v, 0) @ block
 
         return self._by_row(
@@ -59,7 +59,7 @@ class Factor(NamedTuple):
         )
 
     def combine(self, weights: jax.Array) -> jax.Array:
-        """The sum of the rows, with weights that are zero past `count`."""
+        """The sum of the rows, with weights that are zero past `used`."""
 
         def add(i: jax.Array, total: jax.Array) -> jax.Array:
             return total + weights[i] * self.rows[i]
@@ -74,17 +74,17 @@ class Factor(NamedTuple):
         shift += pivot - (row[j] + shift)
         row = jnp.where(own, 1, row) * lax.rsqrt(pivot)
         # Zero in the old rows. It depends on the new one so that XLA writes it last, in place.
-        column = jnp.where(jnp.arange(row.size, dtype=jnp.int32) == self.count, lax.rsqrt(pivot), 0)
+        column = jnp.where(jnp.arange(row.size, dtype=jnp.int32) == self.used, lax.rsqrt(pivot), 0)
         rows = lax.dynamic_update_index_in_dim(self.rows, column, j, 1)
-        rows = lax.dynamic_update_index_in_dim(rows, row, self.count, 0)
+        rows = lax.dynamic_update_index_in_dim(rows, row, self.used, 0)
         return type(self)(
-            rows, self.count + 1, self.support | own, jnp.where(own, shift, self.shift)
+            rows, self.used + 1, self.support | own, jnp.where(own, shift, self.shift)
         )
 
     def removed(self, H: jax.Array, j: jax.Array) -> Self:
         """Without j. A reflection gathers column j in the last row, which is then dropped."""
         index = jnp.arange(self.shift.size, dtype=jnp.int32)
-        column, final = self._in_use(self.rows[:, j]), index == self.count - 1
+        column, final = self._in_use(self.rows[:, j]), index == self.used - 1
         square, pivot = reduce_together(sums=[column * column, jnp.where(final, column, 0)])
         norm = jnp.copysign(jnp.sqrt(square), pivot)
         mirror = column + jnp.where(final, norm, 0)
@@ -96,10 +96,10 @@ class Factor(NamedTuple):
         rows = self._by_row(reflect, self.rows, lambda: self.rows - jnp.outer(mirror, image))
         support = self.support & (index != j.astype(jnp.int32))
         rows = lax.dynamic_update_index_in_dim(rows, rows @ jnp.where(support, H[j], 0), j, 1)
-        return self._replace(rows=rows, count=self.count - 1, support=support)
+        return self._replace(rows=rows, used=self.used - 1, support=support)
 
     def _in_use(self, column: jax.Array) -> jax.Array:
-        return jnp.where(jnp.arange(column.size, dtype=jnp.int32) < self.count, column, 0)
+        return jnp.where(jnp.arange(column.size, dtype=jnp.int32) < self.used, column, 0)
 
     def _by_row(
         self,
@@ -110,7 +110,7 @@ class Factor(NamedTuple):
     ) -> jax.Array:
         if self.shift.size <= _SMALL:
             return at_once()
-        count = (self.count.astype(jnp.uint32) + (block - 1)) // block
+        count = (self.used.astype(jnp.uint32) + (block - 1)) // block
         return lax.platform_dependent(
             cpu=lambda: lax.fori_loop(jnp.uint32(0), count, body, start), default=at_once
         )

@@ -1,7 +1,7 @@
 """Solving with a symmetric map by its products."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxprox._jax.control import repeat, when
 from jaxprox._jax.numerics import eps, largest, quotient, sum_of
-from jaxprox._jax.types import Product, Scalar
+from jaxprox._jax.types import Product, PyTree, Scalar
 
 
 class _Krylov(NamedTuple):
@@ -64,7 +64,7 @@ def solve_iteratively(M: Product, rhs: jax.Array) -> jax.Array:
     # Exact arithmetic needs as many products as unknowns; rounding delays that severalfold.
     limit = min(10 * rhs.size + 50, 20_000)
 
-    def attempt(carry: Any) -> tuple[Any, jax.Array]:
+    def attempt(carry: PyTree) -> tuple[PyTree, jax.Array]:
         stage, previous, _ = carry
         projecting = stage == 1
         target = when(projecting, M, jnp.where(stage == 2, previous, rhs))

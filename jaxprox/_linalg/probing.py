@@ -1,14 +1,13 @@
 """Matrices and scales of linear maps that are known only by their products."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._jax.numerics import quotient
-from jaxprox._jax.types import DType, Product
+from jaxprox._jax.types import DType, Product, Scalar
 
 # Products taken at once: enough for matrix-matrix speed, few enough to bound the memory.
 _BATCH = 128
@@ -25,7 +24,7 @@ def matrix_of(product: Product, size: int, dtype: DType, scratch: int = 1) -> ja
     return rows.reshape(-1, *rows.shape[2:])[:size]
 
 
-def random_bits(seed: Any, count: int) -> jax.Array:
+def random_bits(seed: Scalar, count: int) -> jax.Array:
     """Reproducible random integers. A hash compiles many times faster than `jax.random`."""
     bits = jnp.arange(count, dtype=jnp.uint32)
     bits += jnp.asarray(seed + 1).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
@@ -34,13 +33,13 @@ def random_bits(seed: Any, count: int) -> jax.Array:
     return bits ^ (bits >> 16)
 
 
-def random_signs(seed: Any, shape: tuple[int, ...], dtype: DType) -> jax.Array:
+def random_signs(seed: Scalar, shape: tuple[int, ...], dtype: DType) -> jax.Array:
     bits = random_bits(seed, math.prod(shape))
     return jnp.where(bits >> 31 == 1, 1, -1).astype(dtype).reshape(shape)
 
 
 def mean_square(
-    product: Product, shape: tuple[int, ...], dtype: DType, probes: int, seed: Any = 0
+    product: Product, shape: tuple[int, ...], dtype: DType, probes: int, seed: Scalar = 0
 ) -> jax.Array:
     """The mean of product(ε)² over random signs ε: an estimate of the squared row norms."""
     signs = random_signs(seed, (probes, *shape), dtype)

@@ -12,7 +12,7 @@ import sklearn.exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from jaxprox._jax.types import ArrayLike, MatrixLike
+from jaxprox._jax.types import ArrayLike, MatrixLike, PenaltyTree
 from jaxprox.solution import ConvergenceWarning
 from jaxprox.solve import minimize
 
@@ -34,7 +34,7 @@ def solving() -> Iterator[None]:
         warnings.warn(str(warning.message), _Warning if ours else warning.category, stacklevel=4)
 
 
-def check_number(name: str, value: Any) -> None:
+def check_number(name: str, value: ArrayLike) -> None:
     if not isinstance(value, numbers.Real) or not float(value) >= 0:
         raise ValueError(f"{name} must be a non-negative number, but is {value!r}.")
 
@@ -66,13 +66,15 @@ class LinearEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _checked(self, X: Any, y: Any, **options: Any) -> tuple[Any, np.ndarray]:
+    def _checked(self, X: MatrixLike, y: ArrayLike, **options: Any) -> tuple[Any, np.ndarray]:
         return validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=FLOATS, **options)
 
     def _loss(self, loss: Callable[..., Any], data: Data) -> Any:
         return loss(data.X, data.y, intercept=self.fit_intercept, sample_weight=data.weights)
 
-    def _solve(self, loss: Callable[..., Any], data: Data, h: Any, solver: Any = None) -> None:
+    def _solve(
+        self, loss: Callable[..., Any], data: Data, h: PenaltyTree, solver: Any = None
+    ) -> None:
         """Set `coef_`, `intercept_` and `n_iter_`, in scikit-learn's shapes for a regression."""
         with solving():
             g = self._loss(loss, data)
@@ -82,7 +84,7 @@ class LinearEstimator(BaseEstimator):
         self.coef_, self.intercept_ = coef.T, intercept[()]
         self.n_iter_ = max(int(solution.stats.iterations), 1)
 
-    def _linear(self, X: Any) -> np.ndarray:
+    def _linear(self, X: MatrixLike) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=FLOATS, reset=False)
         return X @ self.coef_.T + self.intercept_

@@ -1,6 +1,6 @@
 """An estimator for labels."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy.special
@@ -8,6 +8,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from jaxprox import losses, penalties
+from jaxprox._jax.types import ArrayLike, MatrixLike
 from jaxprox.estimators.base import Data, LinearEstimator, check_number, checked_weights
 
 
@@ -30,7 +31,7 @@ class SparseLogisticRegression(ClassifierMixin, LinearEstimator):
         self.alpha, self.l1_ratio = alpha, l1_ratio
         self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Set `classes_`, `coef_`, `intercept_` and `n_iter_`."""
         check_number("alpha", self.alpha)
         X, y = self._checked(X, y)
@@ -48,23 +49,23 @@ class SparseLogisticRegression(ClassifierMixin, LinearEstimator):
         self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
         return self
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: MatrixLike) -> np.ndarray:
         """The log odds of the second class, or a score for each of more than two."""
         scores = self._linear(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: MatrixLike) -> np.ndarray:
         """The logarithm of each class's probability."""
         scores = self._linear(X)
         if scores.shape[1] == 1:
             scores = np.hstack([np.zeros_like(scores), scores])
         return scipy.special.log_softmax(scores, axis=1)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: MatrixLike) -> np.ndarray:
         """Each class's probability."""
         return np.exp(self.predict_log_proba(X))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: MatrixLike) -> np.ndarray:
         """The likeliest class."""
         likeliest = np.argmax(self.predict_log_proba(X), axis=1)
         return self.classes_[likeliest]

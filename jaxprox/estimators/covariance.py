@@ -1,12 +1,13 @@
 """An estimator for a sparse precision matrix."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy.linalg
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils.validation import validate_data
 
+from jaxprox._jax.types import ArrayLike, MatrixLike
 from jaxprox.estimators.base import FLOATS, check_number, solving
 from jaxprox.graphical import graphical_lasso
 
@@ -31,7 +32,7 @@ class GraphicalLasso(EmpiricalCovariance):
         self.alpha, self.covariance, self.assume_centered = alpha, covariance, assume_centered
         self.tol, self.max_iter = tol, max_iter
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: ArrayLike = None) -> Self:
         """Set `location_`, `covariance_`, `precision_` and `n_iter_`."""
         check_number("alpha", self.alpha)
         if self.covariance not in (None, "precomputed"):

@@ -9,12 +9,13 @@ from sklearn.base import RegressorMixin
 from sklearn.model_selection import check_cv
 
 from jaxprox import losses, penalties
+from jaxprox._jax.types import ArrayLike, MatrixLike, PenaltyTree
 from jaxprox.cross_validation import validate_on
 from jaxprox.estimators.base import Data, LinearEstimator, check_number, checked_weights, solving
 
 
 class _Regressor(RegressorMixin, LinearEstimator):
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: MatrixLike) -> np.ndarray:
         """X·coef_ + intercept_."""
         return self._linear(X)
 
@@ -25,7 +26,7 @@ class _MultiOutput(_Regressor):
         tags.target_tags.multi_output = True
         return tags
 
-    def _data(self, X: Any, y: Any, sample_weight: Any) -> Data:
+    def _data(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike) -> Data:
         X, y = self._checked(X, y, multi_output=True, y_numeric=True)
         y = y.toarray() if hasattr(y, "toarray") else y
         return Data(X, y[:, 0] if y.shape[1:] == (1,) else y, checked_weights(sample_weight, X))
@@ -47,7 +48,7 @@ class ElasticNet(_MultiOutput):
         self.alpha, self.l1_ratio, self.positive = alpha, l1_ratio, positive
         self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Set `coef_`, `intercept_` and `n_iter_`."""
         check_number("alpha", self.alpha)
         h = penalties.ElasticNet(self.alpha, self.l1_ratio, positive=self.positive)
@@ -89,8 +90,8 @@ class GroupLasso(_MultiOutput):
         self,
         alpha: float = 1.0,
         *,
-        groups: Any = None,
-        weights: Any = None,
+        groups: ArrayLike = None,
+        weights: ArrayLike = None,
         fit_intercept: bool = True,
         tol: float | None = None,
         max_iter: int | None = None,
@@ -98,7 +99,7 @@ class GroupLasso(_MultiOutput):
         self.alpha, self.groups, self.weights = alpha, groups, weights
         self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Set `coef_`, `intercept_` and `n_iter_`."""
         check_number("alpha", self.alpha)
         data, p = self._data(X, y, sample_weight), self.n_features_in_
@@ -122,7 +123,7 @@ class GeneralizedLinearEstimator(_MultiOutput):
     def __init__(
         self,
         loss: Callable[..., Any] | None = None,
-        penalty: Any = None,
+        penalty: PenaltyTree = None,
         *,
         solver: Any = None,
         fit_intercept: bool = True,
@@ -132,7 +133,7 @@ class GeneralizedLinearEstimator(_MultiOutput):
         self.loss, self.penalty, self.solver = loss, penalty, solver
         self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Set `coef_`, `intercept_` and `n_iter_`."""
         data = self._data(X, y, sample_weight)
         self._solve(self.loss or losses.LeastSquares, data, self.penalty, self.solver)
@@ -156,7 +157,7 @@ class LassoCV(_Regressor):
         self,
         *,
         eps: float = 1e-3,
-        alphas: Any = 100,
+        alphas: ArrayLike = 100,
         cv: Any = None,
         fit_intercept: bool = True,
         positive: bool = False,
@@ -166,7 +167,7 @@ class LassoCV(_Regressor):
         self.eps, self.alphas, self.cv, self.positive = eps, alphas, cv, positive
         self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Choose `alpha_`, and fit all rows with it."""
         X, y = self._checked(X, y, y_numeric=True)
         data = Data(X, y, checked_weights(sample_weight, X))

@@ -88,7 +88,7 @@ class Hessian(Module):
     def check(self, problem: Problem, point: Point) -> None:
         """Raise if this model can't serve the problem."""
 
-    def start(self, problem: Problem, point: Point) -> Any:
+    def start(self, problem: Problem, point: Point) -> PyTree:
         """The memory to begin with."""
         return None
 
@@ -108,7 +108,7 @@ class Hessian(Module):
         """H at a point."""
         raise NotImplementedError
 
-    def update(self, memory: Any, s: jax.Array, y: jax.Array, scaling: Scaling) -> Any:
+    def update(self, memory: PyTree, s: jax.Array, y: jax.Array, scaling: Scaling) -> PyTree:
         """The memory after a step s that changed the gradient by y."""
         return memory
 

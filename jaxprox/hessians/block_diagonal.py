@@ -1,7 +1,5 @@
 """The Hessian's diagonal blocks."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -9,6 +7,7 @@ from jax import lax
 from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
 from jaxprox._input.arrays import as_count
+from jaxprox._jax.types import PyTree
 from jaxprox.hessians.base import Curvature, Hessian, refuse_if_large
 from jaxprox.losses.smooth import Point, finite_sum_of
 from jaxprox.operators.base import Stored
@@ -31,8 +30,8 @@ class BlockDiagonal(Hessian):
         refuse_if_large("hessians.BlockDiagonal", int((size * min(self.block_size, size)) ** 0.5))
 
     def model(
-        self, problem: Problem, point: Point, scaling: Scaling, memory: Any
-    ) -> tuple[Curvature, Any]:
+        self, problem: Problem, point: Point, scaling: Scaling, memory: PyTree
+    ) -> tuple[Curvature, PyTree]:
         g, size = problem.g, point.x.size
         width = min(self.block_size, size)
         padding = -size % width

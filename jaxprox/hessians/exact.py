@@ -1,6 +1,6 @@
 """g's own Hessian, as it is or with negative curvature removed."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxprox._input.rules import above
 from jaxprox._jax.control import when
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import diagonal_of
-from jaxprox._jax.types import PyTree
+from jaxprox._jax.types import ArrayLike, PyTree
 from jaxprox.hessians.base import Curvature, Feedback, Hessian, linearised
 from jaxprox.hessians.subsampled import rows_of
 from jaxprox.losses.smooth import (
@@ -79,7 +79,7 @@ class Clipped(Hessian):
     relative to the mean of |f″| over the rows.
     """
 
-    def __init__(self, floor: Any = 1e-6) -> None:
+    def __init__(self, floor: ArrayLike = 1e-6) -> None:
         self.floor = as_scalar("floor", floor)
 
     def rules(self) -> list[Rule]:
@@ -93,8 +93,8 @@ class Clipped(Hessian):
             )
 
     def model(
-        self, problem: Problem, point: Point, scaling: Scaling, memory: Any
-    ) -> tuple[Curvature, Any]:
+        self, problem: Problem, point: Point, scaling: Scaling, memory: PyTree
+    ) -> tuple[Curvature, PyTree]:
         rows = rows_of(problem, point)
         if not rows.elementwise:
             raise ValueError(

@@ -61,7 +61,7 @@ class Lazy(Exact):
         if formed is None or cost < _COSTLY:
             return formed
         curvatures = jnp.zeros_like(rows.curvatures) if rows and rows.has_gram else None
-        return _Kept(*formed, curvatures, jnp.int32(_SAMPLED))
+        return _Kept(formed.matrix, formed.changed, curvatures, jnp.int32(_SAMPLED))
 
     def refresh(
         self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback, kept: jax.Array

@@ -1,6 +1,6 @@
 """BFGS from the last few steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
 from jaxprox._input.arrays import as_count
 from jaxprox._jax.control import select
+from jaxprox._jax.types import PyTree
 from jaxprox._linalg.direct import cholesky, root_of_inverse
 from jaxprox.hessians.base import Curvature, Hessian
 from jaxprox.hessians.quasi_newton import curves_upward
@@ -42,13 +43,13 @@ class LBFGS(Hessian):
         self.memory = as_count("memory", memory)
         self.rescale = bool(rescale)
 
-    def start(self, problem: Problem, point: Point) -> Any:
+    def start(self, problem: Problem, point: Point) -> PyTree:
         empty = jnp.zeros((self.memory, point.x.size), point.x.dtype)
         return _Pairs(empty, empty, jnp.zeros_like(point.x))
 
     def model(
-        self, problem: Problem, point: Point, scaling: Scaling, memory: Any
-    ) -> tuple[Curvature, Any]:
+        self, problem: Problem, point: Point, scaling: Scaling, memory: PyTree
+    ) -> tuple[Curvature, PyTree]:
         S, Y, base = memory
         base = jnp.where(base > 0, base, 1 / scaling.step)
         products = S @ Y.T
@@ -67,7 +68,7 @@ class LBFGS(Hessian):
 
         return Curvature(product), _Pairs(S, Y, base)
 
-    def update(self, memory: Any, s: jax.Array, y: jax.Array, scaling: Scaling) -> Any:
+    def update(self, memory: PyTree, s: jax.Array, y: jax.Array, scaling: Scaling) -> PyTree:
         length = jnp.sqrt(scaling.square(s))
         s, y = s / length, y / length
         base = ((scaling.step * y) @ y) / (s @ y) / scaling.step if self.rescale else memory.base

@@ -1,12 +1,11 @@
 """Dense matrices learnt from the change in the gradient."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
+from jaxprox._jax.types import PyTree
 from jaxprox.hessians.base import Curvature, Hessian, refuse_if_large
 from jaxprox.losses.smooth import Point
 
@@ -28,17 +27,17 @@ class _DenseUpdate(Hessian):
     def check(self, problem: Problem, point: Point) -> None:
         refuse_if_large(f"hessians.{type(self).__name__}", problem.h.layout.size)
 
-    def start(self, problem: Problem, point: Point) -> Any:
+    def start(self, problem: Problem, point: Point) -> PyTree:
         return jnp.zeros(point.x.shape * 2, point.x.dtype)
 
     def model(
-        self, problem: Problem, point: Point, scaling: Scaling, memory: Any
-    ) -> tuple[Curvature, Any]:
+        self, problem: Problem, point: Point, scaling: Scaling, memory: PyTree
+    ) -> tuple[Curvature, PyTree]:
         # Not yet begun, or spoilt by rounding.
         B = jnp.where(jnp.all(jnp.diag(memory) > 0), memory, jnp.diag(1 / scaling.step))
         return Curvature.of_matrix(B), B
 
-    def update(self, memory: Any, s: jax.Array, y: jax.Array, scaling: Scaling) -> Any:
+    def update(self, memory: PyTree, s: jax.Array, y: jax.Array, scaling: Scaling) -> PyTree:
         length = jnp.sqrt(scaling.square(s))  # The formulas ignore it, but their squares underflow.
         s, y = s / length, y / length
         return jnp.where(curves_upward(s, y, scaling), self.formula(memory, s, y), memory)

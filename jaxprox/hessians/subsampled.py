@@ -1,7 +1,6 @@
 """A linear model's Hessian from a sample of its rows."""
 
 import math
-from typing import Any
 
 import chex
 import jax
@@ -12,6 +11,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
 from jaxprox._input.arrays import as_count, as_key
 from jaxprox._jax.numerics import along_rows, quotient
+from jaxprox._jax.types import PyTree
 from jaxprox.hessians.base import Curvature, Hessian, linearised
 from jaxprox.losses.smooth import FiniteSum, Point, finite_sum_of
 from jaxprox.operators.tiles import GRAM_LIMIT
@@ -48,12 +48,12 @@ class Subsampled(Hessian):
     def check(self, problem: Problem, point: Point) -> None:
         require_rows("hessians.Subsampled", problem, point, "hessians.Exact() or hessians.LBFGS()")
 
-    def start(self, problem: Problem, point: Point) -> Any:
+    def start(self, problem: Problem, point: Point) -> PyTree:
         return jnp.int32(0)
 
     def model(
-        self, problem: Problem, point: Point, scaling: Scaling, memory: Any
-    ) -> tuple[Curvature, Any]:
+        self, problem: Problem, point: Point, scaling: Scaling, memory: PyTree
+    ) -> tuple[Curvature, PyTree]:
         rows = linearised(rows_of(problem, point))
         n, p = len(rows.predictions), point.x.size
         size = self.size or min(n, max(256, math.ceil(8 * p * math.log(p + 1))))

@@ -10,7 +10,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
 from jaxprox._jax.layout import Layout, ravel
 from jaxprox._jax.tracing import Traced
-from jaxprox._jax.types import DType
+from jaxprox._jax.types import DType, PyTree
 from jaxprox.hessians.base import Curvature, Hessian, refuse_if_large
 from jaxprox.losses.smooth import Point
 
@@ -55,8 +55,8 @@ class Supplied(Hessian):
         return self.replace(function=None, traced=traced)
 
     def model(
-        self, problem: Problem, point: Point, scaling: Scaling, memory: Any
-    ) -> tuple[Curvature, Any]:
+        self, problem: Problem, point: Point, scaling: Scaling, memory: PyTree
+    ) -> tuple[Curvature, PyTree]:
         if self.is_matrix:
             return Curvature.of_matrix(self.traced(point.x)), memory
         return Curvature(lambda v: self.traced(point.x, v)), memory

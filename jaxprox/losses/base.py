@@ -10,7 +10,7 @@ from jaxprox._input.arrays import as_real, on_device
 from jaxprox._jax.layout import Layout, structure_of
 from jaxprox._jax.module import Module, Rule
 from jaxprox._jax.tracing import Traced
-from jaxprox._jax.types import DType
+from jaxprox._jax.types import ArrayLike, DType, PenaltyTree, PyTree
 from jaxprox.losses.smooth import Smooth
 
 
@@ -30,16 +30,16 @@ class Loss(Module):
     """A smooth function that knows its own starting point: `loss(x)` and `loss.x0`."""
 
     @property
-    def x0(self) -> Any:
+    def x0(self) -> PyTree:
         """The default start, which also gives the structure, shapes and dtype of x."""
         return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), self.template)
 
     @property
-    def template(self) -> Any:
+    def template(self) -> PyTree:
         """The shapes and dtype of x."""
         raise NotImplementedError
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: PyTree) -> jax.Array:
         raise NotImplementedError
 
     def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
@@ -50,11 +50,11 @@ class Loss(Module):
         """The conditions without which no minimiser exists, if those leaves are unpenalised."""
         return ()
 
-    def spread(self, h: Any) -> Any:
+    def spread(self, h: PenaltyTree) -> PyTree:
         """h as a pytree prefix of x."""
         return h
 
-    def conform(self, name: str, x: Any) -> Any:
+    def conform(self, name: str, x: PyTree) -> PyTree:
         """x with the structure and dtype of `template`, or an error that shows both shapes."""
         if isinstance(x, Module):
             raise TypeError(f"{name} is a {type(x).__name__}; of a solution, pass its .x.")
@@ -77,7 +77,9 @@ class FunctionLoss(Loss):
 
     static = ("layout", "dtype")
 
-    def __init__(self, g: Callable[..., Any], args: tuple[Any, ...], layout: Layout, dtype: DType):
+    def __init__(
+        self, g: Callable[..., Any], args: tuple[PyTree, ...], layout: Layout, dtype: DType
+    ):
         self.layout, self.dtype = layout, dtype
         # Numbers become arrays, so that even a loop inside g takes them as operands.
         args = jax.tree.map(lambda leaf: jax.device_put(leaf) if _is_number(leaf) else leaf, args)
@@ -87,18 +89,18 @@ class FunctionLoss(Loss):
             raise TypeError(f"g must return a real floating scalar, but returns {result}.")
 
     @property
-    def template(self) -> Any:
+    def template(self) -> PyTree:
         leaves = (jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.layout.shapes)
         return self.layout.structure.unflatten(leaves)
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: PyTree) -> jax.Array:
         return self.function(x).astype(self.dtype)
 
     def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
         return Parametrization(_Unravelled(self))
 
 
-def _is_number(leaf: Any) -> bool:
+def _is_number(leaf: ArrayLike) -> bool:
     floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
     return isinstance(leaf, float) or (floating and not leaf.shape)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxprox._input.arrays import as_count
 from jaxprox._jax.module import Rule, enforce, is_traced
-from jaxprox._jax.types import Product, Shape
+from jaxprox._jax.types import ArrayLike, MatrixLike, Product, Shape
 from jaxprox.losses.linear import LinearModel
 
 
@@ -84,7 +84,9 @@ class Multinomial(LinearModel):
     static = ("n_classes",)
     convex, positive, elementwise = True, True, False
 
-    def __init__(self, X: Any, y: Any, n_classes: int | None = None, **options: Any) -> None:
+    def __init__(
+        self, X: MatrixLike, y: ArrayLike, n_classes: int | None = None, **options: Any
+    ) -> None:
         self.n_classes = None if n_classes is None else as_count("n_classes", n_classes, least=2)
         super().__init__(X, y, **options)
 

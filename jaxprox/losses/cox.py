@@ -11,6 +11,7 @@ from jaxprox._input.arrays import as_real, pad_to
 from jaxprox._input.rules import finite
 from jaxprox._jax.module import Rule, enforce, is_traced
 from jaxprox._jax.numerics import quotient
+from jaxprox._jax.types import ArrayLike, MatrixLike
 from jaxprox.losses.linear import LinearModel
 
 
@@ -39,7 +40,13 @@ class Cox(LinearModel):
     response = "event"
 
     def __init__(
-        self, X: Any, time: Any, event: Any, *, ties: str = "breslow", **options: Any
+        self,
+        X: MatrixLike,
+        time: ArrayLike,
+        event: ArrayLike,
+        *,
+        ties: str = "breslow",
+        **options: Any,
     ) -> None:
         if ties not in ("breslow", "efron"):
             raise ValueError(f"ties must be 'breslow' or 'efron', but is {ties!r}.")

@@ -11,7 +11,7 @@ from jaxprox._input.arrays import as_data, as_real, pad_to, working_dtype
 from jaxprox._input.rules import finite, nonnegative
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import along_rows, sum_of
-from jaxprox._jax.types import DType, Product, Shape
+from jaxprox._jax.types import ArrayLike, DType, MatrixLike, PenaltyTree, Product, PyTree, Shape
 from jaxprox.losses.base import Loss, Parametrization
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.operators.convert import as_operator
@@ -22,11 +22,11 @@ from jaxprox.operators.sparse import is_sparse
 class Coefficients(NamedTuple):
     """The x of a linear model with an intercept."""
 
-    coef: Any
-    intercept: Any
+    coef: PyTree
+    intercept: PyTree
 
     @classmethod
-    def spread(cls, h: Any) -> "Coefficients":
+    def spread(cls, h: PenaltyTree) -> "Coefficients":
         """h as a penalty for each field. A bare one is for `coef` alone."""
         if isinstance(h, dict) and set(h) == set(cls._fields):
             return cls(**h)
@@ -66,12 +66,12 @@ class LinearModel(Loss):
 
     def __init__(
         self,
-        X: Any,
-        y: Any,
+        X: MatrixLike,
+        y: ArrayLike,
         *,
         intercept: bool = False,
-        sample_weight: Any = None,
-        offset: Any = None,
+        sample_weight: ArrayLike = None,
+        offset: ArrayLike = None,
     ) -> None:
         if not isinstance(intercept, int | np.bool_):
             raise TypeError(f"intercept must be True or False, but is {intercept!r}.")
@@ -98,7 +98,9 @@ class LinearModel(Loss):
         """The shape of one row of z."""
         return self.y.shape[1:]
 
-    def per_row(self, name: str, value: Any, dtype: DType, columns: bool = False) -> jax.Array:
+    def per_row(
+        self, name: str, value: ArrayLike, dtype: DType, columns: bool = False
+    ) -> jax.Array:
         """Data with one entry for each row, or with `columns` perhaps several."""
         array = as_data(name, value, dtype)
         n, rows = self.X.shape[0], self.X.output_shape
@@ -132,15 +134,15 @@ class LinearModel(Loss):
         return [Rule(message, lambda y, w: test(y, w > 0), (self.y, self.sample_weight))]
 
     @property
-    def template(self) -> Any:
+    def template(self) -> PyTree:
         coef = jax.ShapeDtypeStruct(self.X.input_shape + self.outputs, self.y.dtype)
         intercept = jax.ShapeDtypeStruct(self.outputs, self.y.dtype)
         return Coefficients(coef, intercept) if self.intercept else coef
 
-    def spread(self, h: Any) -> Any:
+    def spread(self, h: PenaltyTree) -> PyTree:
         return Coefficients.spread(h) if self.intercept else h
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: PyTree) -> jax.Array:
         x = self.conform("x", x)
         coef, intercept = x if self.intercept else (x, jnp.zeros(self.outputs, x.dtype))
         with jax.default_matmul_precision("highest"):

@@ -1,7 +1,6 @@
 """The Gaussian likelihood of a precision matrix."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jaxprox._input.arrays import as_data
 from jaxprox._input.rules import finite
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import diagonal_of, last
-from jaxprox._jax.types import Product, Scalar
+from jaxprox._jax.types import ArrayLike, Product, PyTree, Scalar
 from jaxprox._linalg.direct import cholesky, root_of_inverse
 from jaxprox.losses.base import Loss, Parametrization
 from jaxprox.losses.smooth import Coordinates, Coordinatewise, Point, Restrictable, Smooth
@@ -33,7 +32,7 @@ class LogDet(Loss):
            [0.  , 0.25]], dtype=float32)
     """
 
-    def __init__(self, S: Any) -> None:
+    def __init__(self, S: ArrayLike) -> None:
         self.S = as_data("S", S)
         if self.S.ndim != 2 or self.S.shape[0] != self.S.shape[1]:
             raise ValueError(f"S must be a square matrix, but has shape {self.S.shape}.")
@@ -43,14 +42,14 @@ class LogDet(Loss):
         return [finite("S", self.S), Rule(message, lambda S: S.diagonal() >= 0, (self.S,))]
 
     @property
-    def template(self) -> Any:
+    def template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.S.shape, self.S.dtype)
 
     @property
     def x0(self) -> jax.Array:
         return jnp.diag(1 / _variances(self.S))
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: PyTree) -> jax.Array:
         x = self.conform("x", x)
         return _likelihood(self.S, _symmetric(x))[0]
 
@@ -109,7 +108,7 @@ class PackedLogDet(LogDet):
     """The loss as a function of (the entries above the diagonal, the diagonal)."""
 
     @property
-    def template(self) -> Any:
+    def template(self) -> PyTree:
         p = len(self.S)
         return tuple(jax.ShapeDtypeStruct((n,), self.S.dtype) for n in (p * (p - 1) // 2, p))
 

@@ -1,7 +1,5 @@
 """A quadratic given by its matrix."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -9,7 +7,7 @@ from jaxprox._input.arrays import as_data, as_real, working_dtype
 from jaxprox._input.rules import finite
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import diagonal_of, last
-from jaxprox._jax.types import Product, Scalar
+from jaxprox._jax.types import ArrayLike, MatrixLike, Product, PyTree, Scalar
 from jaxprox.losses.base import Loss, Parametrization
 from jaxprox.losses.smooth import Coordinates, Coordinatewise, Point, Restrictable, Smooth
 from jaxprox.operators.base import Reuse
@@ -25,7 +23,7 @@ class Quadratic(Loss):
     Array([2., 0.], dtype=float32)
     """
 
-    def __init__(self, Q: Any, c: Any) -> None:
+    def __init__(self, Q: MatrixLike, c: ArrayLike) -> None:
         c = as_real("c", c)
         self.Q = as_operator("Q", Q, fallback_dtype=working_dtype(c))
         self.c = as_data("c", c, self.Q.dtype)
@@ -39,10 +37,10 @@ class Quadratic(Loss):
         return [finite("c", self.c)]
 
     @property
-    def template(self) -> Any:
+    def template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.c.shape, self.c.dtype)
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: PyTree) -> jax.Array:
         with jax.default_matmul_precision("highest"):
             return _OnOperator(self).value(self.conform("x", x))
 

@@ -10,6 +10,7 @@ from jaxprox._input.arrays import as_data, as_scalar
 from jaxprox._input.rules import above, nonnegative
 from jaxprox._jax.module import Rule
 from jaxprox._jax.tracing import Traced
+from jaxprox._jax.types import ArrayLike, MatrixLike
 from jaxprox.losses.linear import LinearModel
 
 
@@ -65,7 +66,9 @@ class Huber(LinearModel):
 
     multi_output = convex = True
 
-    def __init__(self, X: Any, y: Any, delta: Any = 1.35, **options: Any) -> None:
+    def __init__(
+        self, X: MatrixLike, y: ArrayLike, delta: ArrayLike = 1.35, **options: Any
+    ) -> None:
         super().__init__(X, y, **options)
         self.delta = as_data("delta", as_scalar("delta", delta), self.y.dtype)
 
@@ -87,7 +90,7 @@ class StudentT(LinearModel):
 
     multi_output = True
 
-    def __init__(self, X: Any, y: Any, nu: Any = 1.0, **options: Any) -> None:
+    def __init__(self, X: MatrixLike, y: ArrayLike, nu: ArrayLike = 1.0, **options: Any) -> None:
         super().__init__(X, y, **options)
         self.nu = as_data("nu", as_scalar("nu", nu), self.y.dtype)
 
@@ -116,7 +119,11 @@ class GLM(LinearModel):
     multi_output = True
 
     def __init__(
-        self, X: Any, y: Any, loss: Callable[[jax.Array, jax.Array], Any], **options: Any
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        loss: Callable[[jax.Array, jax.Array], Any],
+        **options: Any,
     ) -> None:
         super().__init__(X, y, **options)
         if not callable(loss):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_data, as_real
 from jaxprox._jax.module import Module
-from jaxprox._jax.types import DType, Scalar, Shape
+from jaxprox._jax.types import ArrayLike, DType, PyTree, Scalar, Shape
 from jaxprox._linalg.probing import level, matrix_of, mean_square
 
 
@@ -44,14 +44,14 @@ class Operator(Module):
         """The dtype of the stored numbers, or `None` if the input decides."""
         return None
 
-    def __matmul__(self, x: Any) -> jax.Array:
+    def __matmul__(self, x: PyTree) -> jax.Array:
         return self._apply(self.matvec, "x", x, self.input_shape, self.output_shape)
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: PyTree) -> jax.Array:
         """Ax, the same as `A @ x`."""
         return self @ x
 
-    def adjoint(self, r: Any) -> jax.Array:
+    def adjoint(self, r: ArrayLike) -> jax.Array:
         """Aᵀr."""
         return self._apply(self.rmatvec, "r", r, self.output_shape, self.input_shape)
 
@@ -90,7 +90,7 @@ class Operator(Module):
         return matrix_of(self.matvec, self.shape[1], dtype).T
 
     def _apply(
-        self, product: Callable[..., jax.Array], name: str, x: Any, source: Shape, target: Shape
+        self, product: Callable[..., jax.Array], name: str, x: PyTree, source: Shape, target: Shape
     ) -> jax.Array:
         x = as_real(name, x)
         floating = jnp.issubdtype(x.dtype, jnp.floating) and not isinstance(self, Stored)

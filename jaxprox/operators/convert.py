@@ -1,17 +1,15 @@
 """Whatever users pass as a matrix, as an operator."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_real
-from jaxprox._jax.types import DType
+from jaxprox._jax.types import DType, MatrixLike
 from jaxprox.operators.base import Operator
 from jaxprox.operators.dense import Dense
 from jaxprox.operators.sparse import Sparse, is_sparse
 
 
-def as_operator(name: str, matrix: Any, fallback_dtype: DType = None) -> Operator:
+def as_operator(name: str, matrix: MatrixLike, fallback_dtype: DType | None = None) -> Operator:
     """An operator for the matrix. Integers and booleans become `fallback_dtype`."""
     if isinstance(matrix, Operator):
         return matrix

@@ -13,7 +13,7 @@ from jaxprox._jax.control import precise
 from jaxprox._jax.module import enforce
 from jaxprox._jax.numerics import straight_through
 from jaxprox._jax.sharding import is_sharded
-from jaxprox._jax.types import DType, Scalar
+from jaxprox._jax.types import DType, MatrixLike, Scalar
 from jaxprox.operators.base import HasGram, Operator, Reuse, Stored
 from jaxprox.operators.tiles import GRAM_LIMIT, TILE, Tiles
 
@@ -36,7 +36,9 @@ class Dense(Stored, HasGram):
     Array([3., 1.], dtype=float32)
     """
 
-    def __init__(self, matrix: Any, dtype: DType = None, *, name: str = "matrix") -> None:
+    def __init__(
+        self, matrix: MatrixLike, dtype: DType | None = None, *, name: str = "matrix"
+    ) -> None:
         self.matrix = as_data(name, matrix, dtype)
         if self.matrix.ndim != 2:
             raise ValueError(

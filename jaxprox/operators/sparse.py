@@ -13,7 +13,7 @@ from jaxprox._input.arrays import as_real, on_device, working_dtype
 from jaxprox._input.rules import finite
 from jaxprox._jax.module import Module, enforce, is_traced
 from jaxprox._jax.numerics import last
-from jaxprox._jax.types import DType, Scalar
+from jaxprox._jax.types import ArrayLike, DType, MatrixLike, Scalar
 from jaxprox.operators.base import Operator, Reuse, Stored, by_column
 from jaxprox.operators.dense import Dense
 from jaxprox.operators.tiles import TILE
@@ -46,7 +46,13 @@ class _Lines(Module):
     alias: jax.Array | None
 
     def __init__(
-        self, line: Any, position: Any, values: Any, count: int, length: int, dtype: DType
+        self,
+        line: ArrayLike,
+        position: ArrayLike,
+        values: ArrayLike,
+        count: int,
+        length: int,
+        dtype: DType,
     ) -> None:
         """From entries sorted by line."""
         traced = is_traced(line, position, values)
@@ -161,7 +167,9 @@ class Sparse(Stored):
     proportional to their number.
     """
 
-    def __init__(self, matrix: Any, dtype: DType = None, *, name: str = "matrix") -> None:
+    def __init__(
+        self, matrix: MatrixLike, dtype: DType | None = None, *, name: str = "matrix"
+    ) -> None:
         if len(matrix.shape) != 2 or 0 in matrix.shape:
             raise ValueError(f"{name} must be a non-empty matrix, but has shape {matrix.shape}.")
         n, p = map(int, matrix.shape)
@@ -236,11 +244,11 @@ class Sparse(Stored):
         return self.replace(by_column=square(self.by_column), by_row=square(self.by_row))
 
 
-def is_sparse(matrix: Any) -> bool:
+def is_sparse(matrix: MatrixLike) -> bool:
     return scipy.sparse.issparse(matrix) or isinstance(matrix, jsparse.BCOO | jsparse.BCSR)
 
 
-def _sorted_entries(matrix: Any) -> tuple[tuple[Any, Any, Any], tuple[Any, Any, Any]]:
+def _sorted_entries(matrix: MatrixLike) -> tuple[tuple[Any, Any, Any], tuple[Any, Any, Any]]:
     """(column, row, value) sorted by column, and (row, column, value) sorted by row."""
     if isinstance(matrix, jsparse.BCSR):
         matrix = matrix.to_bcoo()

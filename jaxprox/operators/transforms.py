@@ -1,7 +1,6 @@
 """Fast transforms of signals and images: cosines, convolutions, wavelets and differences."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import lax
 from jaxprox._input.arrays import as_count, as_data, as_real, on_device
 from jaxprox._input.rules import finite
 from jaxprox._jax.module import Rule
-from jaxprox._jax.types import DType, Shape
+from jaxprox._jax.types import ArrayLike, DType, Shape
 from jaxprox.operators.base import Operator, by_column
 from jaxprox.operators.function import as_shape
 
@@ -23,7 +22,7 @@ class SubsampledDCT(Operator):
     Array([2.], dtype=float32)
     """
 
-    def __init__(self, shape: int | Shape, indices: Any) -> None:
+    def __init__(self, shape: int | Shape, indices: ArrayLike) -> None:
         indices = as_real("indices", indices)
         if indices.ndim != 1 or not indices.size or indices.dtype.kind not in "iu":
             raise ValueError("indices must be a non-empty vector of integers.")
@@ -56,7 +55,7 @@ class Convolution(Operator):
     Array([2., 1., 0., 1.], dtype=float32)
     """
 
-    def __init__(self, kernel: Any, shape: int | Shape) -> None:
+    def __init__(self, kernel: ArrayLike, shape: int | Shape) -> None:
         self.kernel = as_data("kernel", kernel)
         self.input_shape = self.output_shape = shape = as_shape("shape", shape)
         sizes = self.kernel.shape
@@ -142,6 +141,6 @@ class FiniteDifferences(Operator):
         return _spread_evenly(weights, 2, self.shape[1])
 
 
-def _spread_evenly(weights: jax.Array, row_square: Any, columns: int) -> jax.Array:
+def _spread_evenly(weights: jax.Array, row_square: ArrayLike, columns: int) -> jax.Array:
     """The mean over columns, for a transform that treats all of them alike."""
     return by_column(lambda w: jnp.full(columns, row_square * jnp.sum(w) / columns), weights)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxprox._input.arrays import as_real, cast, on_device, working_dtype
 from jaxprox._jax.layout import structure_of
 from jaxprox._jax.module import Module
-from jaxprox._jax.types import ArrayLike, DType, Shape
+from jaxprox._jax.types import ArrayLike, DType, PyTree, Shape
 
 
 class Penalty(Module):
@@ -33,16 +33,16 @@ class Penalty(Module):
     iterative: bool = False
     """Whether the prox is found by an iteration on a dual variable."""
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: PyTree) -> Any:
         """h(x), summed over the leaves of x."""
         with jax.default_matmul_precision("highest"):
             leaves = map(_as_leaf, jax.tree.leaves(x))
             return sum(self.bind(leaf.shape, leaf.dtype).leaf_value(leaf) for leaf in leaves)
 
-    def prox(self, x: Any, step: Any = 1.0) -> Any:
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         """The prox of each leaf. For a separable penalty, `step` may be shaped like x."""
 
-        def one(leaf: Any, step: Any) -> jax.Array:
+        def one(leaf: ArrayLike, step: ArrayLike) -> jax.Array:
             leaf = _as_leaf(leaf)
             step = jnp.asarray(as_real("step", step), leaf.dtype)
             bound = self.bind(leaf.shape, leaf.dtype)
@@ -129,7 +129,7 @@ class PiecewiseQuadratic(Separable):
         raise NotImplementedError
 
 
-def check_shape(name: str, parameter: Any, shape: Shape) -> None:
+def check_shape(name: str, parameter: ArrayLike, shape: Shape) -> None:
     """Refuse a parameter that is neither a scalar nor aligned with x on every axis."""
     own = jnp.shape(parameter)
     aligned = len(own) == len(shape) and all(a in (1, b) for a, b in zip(own, shape, strict=True))
@@ -140,7 +140,7 @@ def check_shape(name: str, parameter: Any, shape: Shape) -> None:
         )
 
 
-def take_rows(parameter: Any, rows: jax.Array) -> Any:
+def take_rows(parameter: ArrayLike, rows: jax.Array) -> ArrayLike:
     """The rows of a per-coordinate parameter; one that all rows share is left alone."""
     shared = jnp.shape(parameter)[:1] in ((), (1,))
     return parameter if shared else jnp.asarray(parameter)[rows]
@@ -151,7 +151,7 @@ def indicator(inside: jax.Array, like: jax.Array) -> jax.Array:
     return jnp.where(jnp.all(inside), 0, jnp.inf).astype(like.dtype)
 
 
-def _as_leaf(x: Any) -> jax.Array:
+def _as_leaf(x: PyTree) -> jax.Array:
     x = as_real("x", x)
     return on_device(x, working_dtype(x))
 

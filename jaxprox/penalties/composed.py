@@ -1,6 +1,6 @@
 """Penalties of the form φ(Bx), whose prox is found on the dual."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import lax
 from jaxprox._input.arrays import cast
 from jaxprox._jax.control import precise, repeat
 from jaxprox._jax.numerics import eps, largest, quotient, straight_through
-from jaxprox._jax.types import DType, Shape
+from jaxprox._jax.types import DType, MatrixLike, PyTree, Scalar, Shape
 from jaxprox._linalg.fixed_point import FixedPointSystem
 from jaxprox._linalg.krylov import differentiable_solve, solve_iteratively
 from jaxprox._linalg.probing import random_signs
@@ -37,7 +37,7 @@ class Composed(Penalty):
     Array([0.5, 0.5, 0.5, 0.5], dtype=float32)
     """
 
-    def __init__(self, penalty: Penalty, operator: Any) -> None:
+    def __init__(self, penalty: Penalty, operator: MatrixLike) -> None:
         if not isinstance(penalty, Penalty):
             raise TypeError(f"penalty must be a penalty, but is {type(penalty).__name__}.")
         if penalty.iterative or penalty.split()[1] is not None:
@@ -87,7 +87,7 @@ class DualPenalty(Penalty):
 
     iterative = True
 
-    def __init__(self, penalty: Penalty, operator: Operator, squared_norm: Any = None) -> None:
+    def __init__(self, penalty: Penalty, operator: Operator, squared_norm: Scalar = None) -> None:
         self.penalty, self.operator, self.squared_norm = penalty, operator, squared_norm
 
     def dual_curvature(self, step: jax.Array) -> jax.Array:
@@ -117,7 +117,7 @@ class DualPenalty(Penalty):
         return (target - image) / curvature, image
 
     def prox_from(
-        self, u: jax.Array, step: jax.Array, dual: jax.Array, accuracy: Any, max_steps: Any
+        self, u: jax.Array, step: jax.Array, dual: jax.Array, accuracy: Scalar, max_steps: Scalar
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The prox from a guess of its dual; also that dual, and its relative error."""
         accuracy = 0.0 if self.penalty.constrains else accuracy  # A rough x would be infeasible.
@@ -130,7 +130,12 @@ class DualPenalty(Penalty):
 @jax.jit
 @precise
 def _solve_dual(
-    h: DualPenalty, u: jax.Array, step: jax.Array, dual: jax.Array, accuracy: Any, max_steps: Any
+    h: DualPenalty,
+    u: jax.Array,
+    step: jax.Array,
+    dual: jax.Array,
+    accuracy: Scalar,
+    max_steps: Scalar,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     root = jnp.sqrt(h.dual_curvature(step))
     accuracy = jnp.maximum(accuracy, 4 * eps(u))  # The least that rounding allows.
@@ -157,7 +162,7 @@ def _at_fixed_point(h: DualPenalty, u: jax.Array, step: jax.Array, dual: jax.Arr
 
 @_at_fixed_point.defjvp
 @precise
-def _at_fixed_point_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _at_fixed_point_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     h, u, step, _ = primals
     dual = _at_fixed_point(*primals)
     shape, B = dual.shape, h.operator

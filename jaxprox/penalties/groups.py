@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxprox._input.arrays import as_parameter, cast
 from jaxprox._input.rules import nonnegative
 from jaxprox._jax.module import Rule
-from jaxprox._jax.types import DType, Shape
+from jaxprox._jax.types import ArrayLike, DType, Shape
 from jaxprox.penalties.base import Penalty, check_shape, take_rows
 from jaxprox.penalties.partition import Partition
 from jaxprox.penalties.separable import magnitude, soft_threshold
@@ -21,7 +21,13 @@ class _Grouped(Penalty):
     takes_diagonal_steps = restrictable = fixed_kinks = True
 
     def __init__(
-        self, lam_name: str, lam: Any, groups: Any, weights: Any, l1: Any = None, ridge: Any = None
+        self,
+        lam_name: str,
+        lam: ArrayLike,
+        groups: ArrayLike,
+        weights: ArrayLike,
+        l1: ArrayLike = None,
+        ridge: ArrayLike = None,
     ) -> None:
         self.lam_name = lam_name
         self.lam = as_parameter(lam_name, lam)
@@ -101,12 +107,20 @@ class GroupLasso(_Grouped):
     Array([1.5, 2. , 0. ], dtype=float32)
     """
 
-    def __init__(self, lam: Any, groups: Any = None, weights: Any = None, ridge: Any = 0.0) -> None:
+    def __init__(
+        self,
+        lam: ArrayLike,
+        groups: ArrayLike = None,
+        weights: ArrayLike = None,
+        ridge: ArrayLike = 0.0,
+    ) -> None:
         super().__init__("lam", lam, groups, weights, ridge=ridge)
 
 
 class SparseGroupLasso(_Grouped):
     """Σ lam_l1ᵢ|xᵢ| + lam_group Σ weightsⱼ‖xⱼ‖, with `groups` and `weights` as in `GroupLasso`."""
 
-    def __init__(self, lam_l1: Any, lam_group: Any, groups: Any, weights: Any = None) -> None:
+    def __init__(
+        self, lam_l1: ArrayLike, lam_group: ArrayLike, groups: ArrayLike, weights: ArrayLike = None
+    ) -> None:
         super().__init__("lam_group", lam_group, groups, weights, l1=lam_l1)

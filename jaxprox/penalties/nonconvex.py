@@ -1,6 +1,6 @@
 """Penalties that start like ℓ1 and level off, so that large coefficients are not shrunk."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxprox._input.arrays import as_parameter
 from jaxprox._input.rules import above, nonnegative
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import quotient
+from jaxprox._jax.types import ArrayLike
 from jaxprox.penalties.base import Penalty, Separable
 from jaxprox.penalties.separable import L1, magnitude
 
@@ -18,7 +19,7 @@ class _Folded(Separable):
 
     knee: ClassVar[int]
 
-    def __init__(self, lam: Any, gamma: Any) -> None:
+    def __init__(self, lam: ArrayLike, gamma: ArrayLike) -> None:
         self.lam = as_parameter("lam", lam)
         self.gamma = as_parameter("gamma", gamma)
 
@@ -70,7 +71,7 @@ class MCP(_Folded):
 
     knee = 0
 
-    def __init__(self, lam: Any, gamma: Any = 3.0) -> None:
+    def __init__(self, lam: ArrayLike, gamma: ArrayLike = 3.0) -> None:
         super().__init__(lam, gamma)
 
 
@@ -83,5 +84,5 @@ class SCAD(_Folded):
 
     knee = 1
 
-    def __init__(self, lam: Any, gamma: Any = 3.7) -> None:
+    def __init__(self, lam: ArrayLike, gamma: ArrayLike = 3.7) -> None:
         super().__init__(lam, gamma)

@@ -5,8 +5,6 @@ smooth there all the same, so their derivatives are taken from formulas in the m
 R = max(XᵀX, floor²)^½, whose own derivative only divides by sums.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -16,7 +14,7 @@ from jaxprox._input.rules import nonnegative
 from jaxprox._jax.control import precise
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import eps, quotient, straight_through
-from jaxprox._jax.types import DType, Shape
+from jaxprox._jax.types import ArrayLike, DType, PyTree, Scalar, Shape
 from jaxprox._linalg.krylov import differentiable_solve
 from jaxprox.penalties.base import Penalty
 
@@ -29,7 +27,7 @@ class NuclearNorm(Penalty):
            [0., 0.]], dtype=float32)
     """
 
-    def __init__(self, lam: Any) -> None:
+    def __init__(self, lam: ArrayLike) -> None:
         self.lam = as_scalar("lam", lam)
 
     def rules(self) -> list[Rule]:
@@ -58,7 +56,7 @@ def _norm(x: jax.Array) -> jax.Array:
 
 @_norm.defjvp
 @precise
-def _norm_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _norm_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     sigma, basis, unit = _spectrum(primals[0])
 
     def formula(x: jax.Array) -> jax.Array:
@@ -76,7 +74,7 @@ def _shrink(x: jax.Array, threshold: jax.Array) -> jax.Array:
 
 @_shrink.defjvp
 @precise
-def _shrink_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _shrink_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     sigma, basis, unit = _spectrum(*primals)
 
     def formula(x: jax.Array, threshold: jax.Array) -> jax.Array:
@@ -89,7 +87,7 @@ def _shrink_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     return _shrink(*primals), jax.jvp(formula, primals, tangents)[1]
 
 
-def _spectrum(x: jax.Array, least: Any = 0) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _spectrum(x: jax.Array, least: Scalar = 0) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Singular values in a unit that keeps their powers in range, right vectors, and the unit."""
     _, sigma, right = jnp.linalg.svd(lax.stop_gradient(x), full_matrices=False)
     unit = jnp.maximum(sigma[0], lax.stop_gradient(least))
@@ -97,7 +95,7 @@ def _spectrum(x: jax.Array, least: Any = 0) -> tuple[jax.Array, jax.Array, jax.A
     return sigma / unit, right.T, unit
 
 
-def _floored_root(rotated: jax.Array, sigma: jax.Array, floor: Any) -> jax.Array:
+def _floored_root(rotated: jax.Array, sigma: jax.Array, floor: ArrayLike) -> jax.Array:
     """max(YᵀY, floor²)^½ for a Y whose columns are orthogonal with norms `sigma`."""
     lowest = floor**2 * jnp.eye(sigma.size, dtype=sigma.dtype)
     excess = straight_through(jnp.diag(sigma**2), rotated.T @ rotated) - lowest
@@ -112,7 +110,7 @@ def _root(matrix: jax.Array) -> jax.Array:
 
 @_root.defjvp
 @precise
-def _root_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _root_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
     root = _root(*primals)
     sums = lax.stop_gradient(jnp.diag(root)[:, None] + jnp.diag(root)[None, :])
     sylvester = differentiable_solve(lambda d: root @ d + d @ root, lambda b: quotient(b, sums))

@@ -10,7 +10,7 @@ from jax import lax
 from jaxprox._jax.control import repeat
 from jaxprox._jax.module import Module, is_traced
 from jaxprox._jax.numerics import along_rows, eps, quotient, safe_sqrt
-from jaxprox._jax.types import Shape
+from jaxprox._jax.types import ArrayLike, PyTree, Shape
 
 
 class Partition(Module):
@@ -18,7 +18,7 @@ class Partition(Module):
 
     static = ("count",)
 
-    def __init__(self, labels: Any = None) -> None:
+    def __init__(self, labels: ArrayLike = None) -> None:
         self.labels: Any = None
         self.count = 0
         if labels is None:
@@ -100,7 +100,7 @@ class Partition(Module):
             return jnp.where(wanted, move, 0)
 
         def solve(step_at: Any, start: jax.Array) -> jax.Array:
-            def improve(carry: tuple[jax.Array, jax.Array]) -> tuple[Any, jax.Array]:
+            def improve(carry: tuple[jax.Array, jax.Array]) -> tuple[PyTree, jax.Array]:
                 r, turns = carry
                 move = step_at(r)
                 # Convergence is quadratic, so after a move below √ε the next is below ε.

@@ -1,7 +1,5 @@
 """Convex penalties that act on each coordinate alone."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +7,11 @@ import numpy as np
 from jaxprox._input.arrays import as_parameter
 from jaxprox._input.rules import between, nonnegative
 from jaxprox._jax.module import Rule
+from jaxprox._jax.types import ArrayLike
 from jaxprox.penalties.base import Pieces, PiecewiseQuadratic, indicator
 
 
-def soft_threshold(x: jax.Array, threshold: Any, positive: bool = False) -> jax.Array:
+def soft_threshold(x: jax.Array, threshold: ArrayLike, positive: bool = False) -> jax.Array:
     # `where`, not `maximum`: at a tie the Jacobian must be 0 or 1, never their mean.
     if positive:
         return jnp.where(x <= threshold, 0, x - threshold)
@@ -36,7 +35,7 @@ class L1(PiecewiseQuadratic):
     static = ("positive", "constrains")
     fixed_kinks = True
 
-    def __init__(self, lam: Any, *, positive: bool = False) -> None:
+    def __init__(self, lam: ArrayLike, *, positive: bool = False) -> None:
         self.lam = as_parameter("lam", lam)
         self.positive = self.constrains = bool(positive)
 
@@ -60,7 +59,7 @@ class Ridge(PiecewiseQuadratic):
     restrictable = False
     fixed_kinks = True
 
-    def __init__(self, lam: Any) -> None:
+    def __init__(self, lam: ArrayLike) -> None:
         self.lam = as_parameter("lam", lam)
 
     def rules(self) -> list[Rule]:
@@ -82,7 +81,9 @@ class ElasticNet(PiecewiseQuadratic):
     static = ("positive", "constrains")
     fixed_kinks = True
 
-    def __init__(self, lam: Any, l1_ratio: Any = 0.5, *, positive: bool = False) -> None:
+    def __init__(
+        self, lam: ArrayLike, l1_ratio: ArrayLike = 0.5, *, positive: bool = False
+    ) -> None:
         self.lam = as_parameter("lam", lam)
         self.l1_ratio = as_parameter("l1_ratio", l1_ratio)
         self.positive = self.constrains = bool(positive)
@@ -114,7 +115,7 @@ class Box(PiecewiseQuadratic):
 
     constrains = True
 
-    def __init__(self, lower: Any = -np.inf, upper: Any = np.inf) -> None:
+    def __init__(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> None:
         self.lower = as_parameter("lower", -np.inf if lower is None else lower)
         self.upper = as_parameter("upper", np.inf if upper is None else upper)
         shapes = self.lower.shape, self.upper.shape

@@ -1,6 +1,6 @@
 """Constraints that tie all the coordinates of an array together."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxprox._input.rules import nonnegative
 from jaxprox._jax.control import repeat
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import eps, quotient
-from jaxprox._jax.types import Shape
+from jaxprox._jax.types import ArrayLike, Shape
 from jaxprox.penalties.base import Penalty, indicator
 from jaxprox.penalties.partition import Partition
 
@@ -21,7 +21,7 @@ def _leeway(x: jax.Array) -> float:
     return eps(x) ** (2 / 3)
 
 
-def _onto_simplex(x: jax.Array, step: jax.Array, total: Any) -> jax.Array:
+def _onto_simplex(x: jax.Array, step: jax.Array, total: ArrayLike) -> jax.Array:
     """max(x − step·τ, 0) for the τ that makes it sum to `total`."""
 
     def lowered(y: jax.Array, support: jax.Array) -> jax.Array:
@@ -56,7 +56,7 @@ class Simplex(_Set):
 
     restrictable = False  # From a start of zeros, the nearest feasible point has no zeros.
 
-    def __init__(self, total: Any = 1.0) -> None:
+    def __init__(self, total: ArrayLike = 1.0) -> None:
         self.total = as_scalar("total", total)
 
     def rules(self) -> list[Rule]:
@@ -71,7 +71,7 @@ class Simplex(_Set):
 
 
 class _Ball(_Set):
-    def __init__(self, radius: Any = 1.0) -> None:
+    def __init__(self, radius: ArrayLike = 1.0) -> None:
         self.radius = as_scalar("radius", radius)
 
     def rules(self) -> list[Rule]:

@@ -12,7 +12,7 @@ from jax import lax
 from jaxprox._input.arrays import as_scalar
 from jaxprox._input.rules import nonnegative
 from jaxprox._jax.module import Rule
-from jaxprox._jax.types import DType, Shape
+from jaxprox._jax.types import ArrayLike, DType, Shape
 from jaxprox.operators.base import Operator
 from jaxprox.operators.transforms import FiniteDifferences
 from jaxprox.penalties.base import Penalty
@@ -30,7 +30,7 @@ class TotalVariation(Penalty):
 
     iterative = True
 
-    def __init__(self, lam: Any) -> None:
+    def __init__(self, lam: ArrayLike) -> None:
         self.lam = as_scalar("lam", lam)
 
     def rules(self) -> list[Rule]:
@@ -69,7 +69,9 @@ class OverlappingGroupLasso(Penalty):
     static = ("least_size",)
     iterative = True
 
-    def __init__(self, lam: Any, groups: Sequence[Sequence[int]], weights: Any = None) -> None:
+    def __init__(
+        self, lam: ArrayLike, groups: Sequence[Sequence[int]], weights: ArrayLike = None
+    ) -> None:
         members = [np.asarray(group) for group in groups]
         for group in members or [np.empty(0)]:
             indexes = group.ndim == 1 and group.size and group.dtype.kind in "iu"

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxprox._jax.layout import Layout, ravel, structure_of
 from jaxprox._jax.module import Module
-from jaxprox._jax.types import ArrayLike, DType
+from jaxprox._jax.types import ArrayLike, DType, PenaltyTree, PyTree
 from jaxprox.penalties.base import Penalty, Pieces, PiecewiseQuadratic
 from jaxprox.penalties.composed import MAX_DUAL_STEPS
 from jaxprox.penalties.separable import Zero
@@ -27,7 +27,7 @@ class Dual(NamedTuple):
     error: jax.Array
 
 
-def penalties_for(h: Any, x: Any) -> list[Penalty]:
+def penalties_for(h: PenaltyTree, x: PyTree) -> list[Penalty]:
     """The penalty on each leaf of x, from a penalty or a pytree prefix of them."""
 
     def is_term(node: Any) -> bool:
@@ -131,7 +131,7 @@ class Terms(Module):
         zero = jnp.zeros((), x.dtype)
         return Dual(guesses, zero, jnp.int32(MAX_DUAL_STEPS), zero)
 
-    def prox(self, u: jax.Array, step: jax.Array, dual: Dual | None) -> tuple[jax.Array, Any]:
+    def prox(self, u: jax.Array, step: jax.Array, dual: Dual | None) -> tuple[jax.Array, PyTree]:
         """The prox for tied steps, and the dual to start the next call from."""
         parts, guesses, errors = [], [], []
         for k, (penalty, leaf, t) in enumerate(self.each(u, step)):

@@ -103,7 +103,7 @@ class ActiveSet(Solver):
 
         point, counts, pending = start, work(), limit > 0
         if start.x.size > _SWEEP_FROM:
-            # As many sweeps as the updates would cost, so neither way wastes more than half the time.
+            # As many sweeps as the updates would cost, so that at most half the time is wasted.
             claims = qp.entering(start.x, start.gradient + pieces.ridge * start.x)
             costs = jnp.where(claims == jnp.inf, _SWEEPS_TO_JOIN, _SWEEPS_TO_PIVOT)
             cost = sum_of(jnp.where((claims > 0) & ~factor.support, costs, 0)).astype(jnp.int32)

@@ -1,13 +1,12 @@
 """Auslender and Teboulle's accelerated method."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import select
+from jaxprox._jax.types import PyTree
 from jaxprox.solvers.backtracking import backtrack, relaxed
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.fista import next_t, overshot
@@ -21,7 +20,7 @@ class AuslenderTeboulle(Solver):
     zeros, so it ends with a restart, whose step is a plain prox.
     """
 
-    def start(self, problem: Problem, state: State) -> Any:
+    def start(self, problem: Problem, state: State) -> PyTree:
         one = jnp.ones_like(state.tol)
         return state.point.x, one, one
 
@@ -34,7 +33,7 @@ class AuslenderTeboulle(Solver):
         outside = ~middle.finite
         middle, z, t = select(outside, (state.point, x, jnp.ones_like(t)), (middle, z, t))
 
-        def propose(L: jax.Array) -> tuple[jax.Array, Any]:
+        def propose(L: jax.Array) -> tuple[jax.Array, PyTree]:
             step = t * state.scaling.step / L
             new_z, dual = problem.forward_backward(middle._replace(x=z), step, state.dual)
             return jnp.where(t == 1, new_z, x + (new_z - x) / t), (new_z, dual)

@@ -10,6 +10,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import repeat, select
 from jaxprox._jax.numerics import quotient
+from jaxprox._jax.types import PyTree
 from jaxprox.losses.smooth import Point, linearization_error
 
 # Each step first tries a constant this much lower: about one trial in ten is then refused.
@@ -44,7 +45,7 @@ def backtrack(
     scaling = state.scaling
     propose = propose or (lambda L: problem.forward_backward(base, scaling.step / L, state.dual))
 
-    def attempt(carry: tuple[Trial, jax.Array]) -> tuple[Any, jax.Array]:
+    def attempt(carry: tuple[Trial, jax.Array]) -> tuple[PyTree, jax.Array]:
         L, trials = carry[0].lipschitz, carry[0].trials + 1
         x, extra = propose(L)
         # Not from `base`, whose gradient may be extrapolated: momentum would amplify its rounding.

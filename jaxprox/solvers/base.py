@@ -61,8 +61,8 @@ class Method(Module):
     """Steps without progress before it has stalled."""
     needs_user_variables: bool = False
     """Whether x must be neither recoded nor restricted."""
-    follows_changes: bool = False
-    """Whether it updates its memory by itself when the state's `kept` says that g has changed."""
+    keeps_hessian: bool = False
+    """Whether its memory outlives a change of h or of the working set, going by `State.kept`."""
 
     def advance(self, problem: Problem, state: State) -> State:
         """One step."""

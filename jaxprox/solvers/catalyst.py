@@ -10,6 +10,7 @@ from jaxprox._core.state import State, work
 from jaxprox._input.arrays import as_scalar
 from jaxprox._input.rules import above
 from jaxprox._jax.module import Rule
+from jaxprox._jax.types import ArrayLike, PyTree
 from jaxprox.losses.smooth import PlusSeparable, Point, finite_sum_of
 from jaxprox.solvers.base import Solver, require_solver
 from jaxprox.solvers.fista import FISTA, next_t, overshot
@@ -34,7 +35,7 @@ class Catalyst(Solver):
 
     max_iter, max_inner, patience = 10_000, 200, 200
 
-    def __init__(self, solver: Solver | None = None, kappa: Any = None) -> None:
+    def __init__(self, solver: Solver | None = None, kappa: ArrayLike = None) -> None:
         self.solver = FISTA() if solver is None else require_solver("solver", solver)
         self.kappa = None if kappa is None else as_scalar("kappa", kappa)
 
@@ -48,7 +49,7 @@ class Catalyst(Solver):
     def check(self, problem: Problem, point: Point) -> None:
         self.solver.check(_proximal(problem), point)
 
-    def start(self, problem: Problem, state: State) -> Any:
+    def start(self, problem: Problem, state: State) -> PyTree:
         return state.point.x, jnp.ones_like(state.tol), self.solver.start(_proximal(problem), state)
 
     def advance(self, problem: Problem, state: State) -> State:

@@ -152,7 +152,7 @@ def _sweep_rows(problem: Problem, state: State) -> tuple[jax.Array, jax.Array]:
     first_slopes = rows.slopes(rows.predictions, slice(None))
     order, count = _active(problem, start, state.scaling.step)
 
-    def visit(k: jax.Array, carry: Any) -> Any:
+    def visit(k: jax.Array, carry: PyTree) -> PyTree:
         (x, z, proxes), j = carry, order[k].astype(jnp.int32)
         old = x[j]
         feature, output = jnp.divmod(j, outputs[0] if outputs else 1)
@@ -171,7 +171,7 @@ def _sweep_rows(problem: Problem, state: State) -> tuple[jax.Array, jax.Array]:
 
         slope, curvature = jax.jvp(partial, (jnp.zeros_like(old),), (jnp.ones_like(old),))
 
-        def attempt(carry: tuple[jax.Array, ...]) -> tuple[Any, jax.Array]:
+        def attempt(carry: tuple[jax.Array, ...]) -> tuple[PyTree, jax.Array]:
             step, _, trials = carry
             new = problem.h.prox_at(j, old - step * slope, step)
             if problem.g.quadratic:

@@ -1,6 +1,6 @@
 """The fast iterative shrinkage-thresholding algorithm."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import select
 from jaxprox._jax.numerics import sum_of
+from jaxprox._jax.types import PyTree
 from jaxprox.losses.smooth import Point, Smooth
 from jaxprox.solvers.backtracking import backtrack, relaxed
 from jaxprox.solvers.base import Solver
@@ -45,7 +46,7 @@ class FISTA(Solver):
     and T is `ProxGradient`'s diagonal scaling. On a quadratic g a step takes one product.
     """
 
-    def start(self, problem: Problem, state: State) -> Any:
+    def start(self, problem: Problem, state: State) -> PyTree:
         one = jnp.ones_like(state.tol)
         return Momentum(state.point._replace(cache=None), one, one)
 

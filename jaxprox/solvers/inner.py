@@ -81,12 +81,14 @@ def descend(
     first, size = scaling.length(gradient_point - start.x), scaling.size
     # In this unit the inner residual starts at the outer violation, so their tolerances compare.
     unit = jnp.where(first > 0, first / outer.violation, 1)
+    # Only a narrow valley is worth the many steps that the last bit of the residual takes.
+    rounding = jnp.where(outer.violation <= outer.tol, 0.25, 2) * quotient(eps(size) * size, unit)
     subproblem = Subproblem(g, problem.h, unit)
     # Counting on from the outer total gives a stochastic solver new draws at each step.
     state = outer._replace(
         point=start,
         conditioning=jnp.zeros_like(unit),
-        tol=jnp.maximum(reduction * outer.violation, quotient(2 * eps(size) * size, unit)),
+        tol=jnp.maximum(reduction * outer.violation, rounding),
         exact_zeros=jnp.asarray(True),
         verified=jnp.asarray(False),
         kept=jnp.int32(0),

@@ -7,7 +7,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.state import State
 from jaxprox._jax.control import when
 from jaxprox._jax.numerics import eps, quotient, reduce_together
-from jaxprox._jax.types import Scalar
+from jaxprox._jax.types import ArrayLike, Scalar
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Point, linearization_error
 from jaxprox.steps import Armijo
@@ -23,7 +23,7 @@ def search_toward(
     problem: Problem,
     state: State,
     target: jax.Array,
-    predictions: jax.Array | None,
+    predictions: ArrayLike,
     decrement: jax.Array,
     wanted: Scalar,
 ) -> tuple[Point, jax.Array, jax.Array]:

@@ -34,8 +34,7 @@ class PolishedFISTA(FISTA):
             until = old.iterations + burst
             state = FISTA.iterate(self, problem, old, lambda s: going(s) & (s.iterations < until))
             state = when(going(state), lambda s: _newton_step(problem, s), state)
-            stuck = _at_rounding(state) & (state.residual > 0.9 * old.residual)
-            return state, going(state) & ~stuck
+            return state, going(state)
 
         return repeat(turn, state)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxprox._core.problem import Problem
 from jaxprox._core.state import State
 from jaxprox._jax.control import has_doubled
+from jaxprox._jax.types import PyTree
 from jaxprox.solvers.backtracking import backtrack
 from jaxprox.solvers.base import Solver
 
@@ -23,7 +24,7 @@ class PrimalDual(Solver):
     max_iter = 200_000
     patience = 5000
 
-    def start(self, problem: Problem, state: State) -> Any:
+    def start(self, problem: Problem, state: State) -> PyTree:
         return jnp.ones_like(state.tol)
 
     def advance(self, problem: Problem, state: State) -> State:

@@ -1,13 +1,12 @@
 """Bertsekas's two-metric projection method."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import select
+from jaxprox._jax.types import PyTree
 from jaxprox._linalg.krylov import conjugate_gradients
 from jaxprox.hessians.base import Feedback, Hessian
 from jaxprox.losses.smooth import Point
@@ -39,7 +38,7 @@ class ProjectedNewton(WithHessian):
                 "penalties use solvers.ProxNewton()."
             )
 
-    def start(self, problem: Problem, state: State) -> Any:
+    def start(self, problem: Problem, state: State) -> PyTree:
         return self.hessian.start(problem, state.point)
 
     def advance(self, problem: Problem, state: State) -> State:

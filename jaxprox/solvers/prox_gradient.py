@@ -1,11 +1,10 @@
 """The proximal gradient method."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem
 from jaxprox._core.state import State
+from jaxprox._jax.types import PyTree
 from jaxprox.solvers.backtracking import backtrack, relaxed
 from jaxprox.solvers.base import Solver
 
@@ -16,7 +15,7 @@ class ProxGradient(Solver):
     T is the inverse of the Hessian's diagonal, or its least entry if h's prox needs one step.
     """
 
-    def start(self, problem: Problem, state: State) -> Any:
+    def start(self, problem: Problem, state: State) -> PyTree:
         return jnp.ones_like(state.tol)
 
     def advance(self, problem: Problem, state: State) -> State:

@@ -12,7 +12,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import when
-from jaxprox._jax.numerics import maxima, quotient, reduce_together, some
+from jaxprox._jax.numerics import maxima, null_curvature, quotient, reduce_together, some
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox._linalg.factor import Factor
 from jaxprox.forcing import Adaptive, Forcing
@@ -36,6 +36,8 @@ from jaxprox.steps import Armijo
 _RHO, _POWER = 1e-14, 2.1
 # With fewer unknowns, a new factorisation costs the derivative less than reusing this one.
 _WORTH_KEEPING = 128
+# The test allows an error of tol^½ and rounding about tol. A step longer than this power is taken.
+_WORTH_A_STEP = 0.75
 
 
 class _Carried(NamedTuple):
@@ -102,7 +104,7 @@ class ProxNewton(WithHessian):
         self.regularize = bool(regularize) and not self.hessian.learns
 
     @property
-    def follows_changes(self) -> bool:  # type: ignore[override]
+    def keeps_hessian(self) -> bool:  # type: ignore[override]
         return self.hessian.exact
 
     def start(self, problem: Problem, state: State) -> PyTree:
@@ -113,7 +115,7 @@ class ProxNewton(WithHessian):
         return self._restarted(problem, _Carried(hessian, inner, Feedback(one, one, one), one))
 
     def resume(self, problem: Problem, state: State) -> PyTree:
-        if not self.follows_changes:
+        if not self.keeps_hessian:
             return self.start(problem, state)
         return self._restarted(problem, state.memory)
 
@@ -125,11 +127,8 @@ class ProxNewton(WithHessian):
 
     def factorisation(self, problem: Problem, state: State) -> Factorisation | None:
         kept = state.memory.inner
-        return (
-            Factorisation(kept.factor)
-            if kept and kept.factor.shift.size >= _WORTH_KEEPING
-            else None
-        )
+        large = kept and kept.factor.shift.size >= _WORTH_KEEPING
+        return Factorisation(kept.factor) if large else None
 
     def turn(self, problem: Problem, state: State, may_step: Scalar, thorough: Scalar) -> State:
         state, point = self._with_hessian(problem, state), state.point
@@ -160,9 +159,10 @@ class ProxNewton(WithHessian):
         curvature, hessian = self.hessian.model(problem, start, scaling, memory.hessian)
         model = QuadraticModel(start, curvature, memory.damping / scaling.step)
         inner = self._inner_for(problem, curvature)
-        state = state._replace(verified=state.verified & ~jnp.asarray(curvature.rough))
+        true_model = (memory.damping <= null_curvature(start.x)) & ~jnp.asarray(curvature.rough)
+        state = state._replace(verified=state.verified & true_model)
 
-        # With the exact Hessian and an exact inner solver, this step is the one that the test needs.
+        # With the exact Hessian and an exact inner solver, this is the step that the test needs.
         tests = may_step is not None and isinstance(inner, ActiveSet) and self.hessian.exact
         if may_step is not None and not tests:
             exact = (
@@ -171,20 +171,24 @@ class ProxNewton(WithHessian):
             state = state.with_valley_test(problem, exact.hessian)
         testing = tests & (state.violation <= state.tol)
         wanted = True if may_step is None else (may_step & state.unfinished) | testing
-        state, way, counts = self._minimize_model(problem, state, model, inner, wanted, testing)
+        state, way, counts = self._minimize_model(problem, state, model, inner, wanted)
 
         predictions, length = None, jnp.ones_like(state.tol)
         if g := problem.predictor:
             predictions = when(wanted, lambda _, x: g.predict(x), start.cache.x, way.target)
             if curvature.matrix is not None or tests:
-                length = change_in_predictions(g, start, scaling, predictions)
+                length = change_in_predictions(
+                    problem, start, scaling, way.target - start.x, predictions
+                )
         elif tests:
             product = model.hessian(start)
             length = relative_decrement(start, scaling, product, way.gradient_point, way.decrease)
         if tests:
             state = state._replace(conditioning=jnp.where(wanted, length, 0) / state.violation)
 
-        stepping = True if may_step is None else may_step & state.unfinished
+        # A step at hand is taken even from a point that passes, while it still gains digits.
+        gains = tests & (length > state.tol**_WORTH_A_STEP) & (state.idle == 0) & wanted
+        stepping = True if may_step is None else may_step & (state.unfinished | gains)
         decrement = jnp.sqrt(jnp.where(way.newton, jnp.abs(way.curvature * way.square), 0))
         point, t, trials = search_toward(
             self.step_rule, problem, state, way.target, predictions, decrement, stepping
@@ -217,20 +221,19 @@ class ProxNewton(WithHessian):
         model: QuadraticModel,
         inner: Solver,
         wanted: Scalar,
-        testing: Scalar,
     ) -> tuple[State, _Direction, jax.Array]:
         start, scaling, memory = state.point, state.scaling, state.memory
         limit = jnp.where(wanted, self.forcing.max_inner or inner.max_inner, 0).astype(jnp.int32)
         # The forcing term, unless less brings the residual to a tenth of the tolerance.
         enough = jnp.minimum(state.tol / state.residual, 1) / 10
         reduction = jnp.maximum(self.forcing.term(state.iterations, memory.feedback.miss), enough)
-        reduction = jnp.where(testing, visible_violation(state.tol) / state.violation, reduction)
+        # In a valley the residual says little, so the model is solved as far as the test can see.
+        in_valley = state.violation <= state.tol
+        reduction = jnp.where(in_valley, visible_violation(state.tol) / state.violation, reduction)
         if isinstance(inner, ActiveSet):
             end, counts, kept = inner.solve(model, problem, state, reduction, limit, memory.inner)
-            state, escaped = (
-                state._replace(memory=memory._replace(inner=kept)),
-                not problem.g.convex,
-            )
+            state = state._replace(memory=memory._replace(inner=kept))
+            escaped: Scalar = not problem.g.convex
         else:
             final, escaped = descend(inner, model, model.origin, problem, state, reduction, limit)
             end, counts, state = final.point, final.counts, state._replace(dual=final.dual)
@@ -290,5 +293,5 @@ def _next_damping(state: State, way: _Direction, t: jax.Array, trials: jax.Array
     raised = damping + jnp.maximum(jnp.where(way.newton, shortfall, -2 * way.curvature), 0)
     # Faster as the residual falls, which keeps the quadratic rate.
     faded = damping * jnp.clip(10 * state.violation, 0, 0.2)
-    full = (trials == 0) | (way.newton & (trials == 1))
-    return jnp.where(full, faded, jnp.where(raised < jnp.inf, raised, 1))
+    raised = jnp.where(raised < jnp.inf, raised, 1)
+    return jnp.where(trials == 0, 0, jnp.where(way.newton & (trials == 1), faded, raised))

@@ -61,7 +61,7 @@ class SemismoothNewton(Solver):
                 "solvers.PrimalDual() or solvers.FISTA()."
             )
 
-    def start(self, problem: Problem, state: State) -> Any:
+    def start(self, problem: Problem, state: State) -> PyTree:
         one = jnp.ones_like(state.tol)
         return _Memory(
             jnp.full((_ENTRIES, _PARTS), jnp.inf, one.dtype), jnp.inf * one, one, one / 10

@@ -1,7 +1,5 @@
 """Sparse reconstruction by separable approximation."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -10,6 +8,7 @@ from jaxprox._core.state import State, work
 from jaxprox._input.arrays import as_count
 from jaxprox._jax.control import select
 from jaxprox._jax.numerics import eps, quotient
+from jaxprox._jax.types import PyTree
 from jaxprox.losses.smooth import Point
 from jaxprox.solvers.base import Solver
 from jaxprox.steps import Armijo
@@ -28,7 +27,7 @@ class SpaRSA(Solver):
         self.memory = as_count("memory", memory)
         self.search = Armijo()
 
-    def start(self, problem: Problem, state: State) -> Any:
+    def start(self, problem: Problem, state: State) -> PyTree:
         # Past values are kept relative to the current one, since their differences round away.
         return jnp.ones_like(state.tol), jnp.zeros(self.memory, state.tol.dtype)
 

@@ -12,6 +12,7 @@ from jaxprox._core.state import State, work
 from jaxprox._input.arrays import as_count, as_key
 from jaxprox._jax.control import select, when
 from jaxprox._jax.numerics import along_rows, quotient
+from jaxprox._jax.types import PyTree
 from jaxprox._linalg.probing import random_signs
 from jaxprox.hessians.subsampled import draw_rows, require_rows, row_smoothness, rows_of
 from jaxprox.losses.smooth import Point
@@ -41,7 +42,7 @@ class _VarianceReduced(Solver):
     def check(self, problem: Problem, point: Point) -> None:
         require_rows(f"solvers.{type(self).__name__}", problem, point, "solvers.FISTA()")
 
-    def start(self, problem: Problem, state: State) -> Any:
+    def start(self, problem: Problem, state: State) -> PyTree:
         rows = rows_of(problem, state.point)
         table = rows.slopes(rows.predictions, slice(None)) if self.keeps_table else None
         return _Memory(jnp.zeros_like(state.tol), jnp.ones_like(state.tol), table)
@@ -69,7 +70,7 @@ class _VarianceReduced(Solver):
             table = memory.table
             mean += rows.design.rmatvec(table - snapshot).ravel()
 
-        def minibatch(carry: tuple[Any, ...], draw: tuple[jax.Array, jax.Array]) -> Any:
+        def minibatch(carry: tuple[Any, ...], draw: tuple[jax.Array, jax.Array]) -> PyTree:
             (x, dual, table, mean), (index, probability) = carry, draw
             design = rows.design.rows(index)
             z = rows.predictions[index] + rows.predict(x - start.x, design)

@@ -110,7 +110,7 @@ class _Screened(Method):
         selection = state.memory.selection
         kept = self.solver.factorisation(problem, state._replace(memory=state.memory.on_set))
         return kept and Factorisation(
-            kept.factor.cleared(~selection.fits), selection.rows, selection.count
+            kept.factor.cleared(~selection.fits), selection.rows, selection.used
         )
 
     def turn(self, problem: Problem, state: State, may_step: Scalar, thorough: Scalar) -> State:
@@ -118,7 +118,7 @@ class _Screened(Method):
         step = quotient(1, largest(state.memory.scaling.scale) ** 2)
         new = old.updated(problem, state.point, jnp.where(step > 0, step, 1), state.kept == 0)
         if new.rows.size < new.members.size:  # Without progress, the set is the suspect.
-            stuck = state.memory.complete & (state.idle >= self.patience // 2)
+            stuck = (new.violators > 0) & (state.idle >= self.patience // 2)
             new = new._replace(fits=new.fits & ~stuck)
         state = state._replace(memory=state.memory._replace(selection=new))
 
@@ -142,7 +142,7 @@ class _Screened(Method):
     def _on_set(self, problem: Problem, state: State, may_step: Scalar, thorough: Scalar) -> State:
         selection, complete, scaling, memory, on_all = state.memory
         part, others = selection.subspace(problem), len(problem.h.penalties) - 1
-        changed = (selection.kept < selection.count) | (selection.kept == 0)
+        changed = (selection.kept < selection.used) | (selection.kept == 0)
         growing = (selection.violators > _MANY_VIOLATORS) & (state.idle == 0)
         kept = jnp.where(selection.kept > 0, selection.kept + others, 0)
         own = state._replace(
@@ -165,7 +165,7 @@ class _Screened(Method):
         point = when(
             ~partial & (stepped | ~complete), lambda p: problem.extend(p.x, p.cache), point
         )
-        settled = ~growing & (selection.excess == 0) & complete
+        settled = ~growing & (selection.excess <= state.tol) & complete
         step = part.put(own.scaling.step, zeros + quotient(1, largest(own.scaling.scale) ** 2))
         return own._replace(
             point=point,
@@ -178,7 +178,7 @@ class _Screened(Method):
 
     def _renewed(self, problem: Problem, state: State) -> State:
         """The state with a new memory, if its entries have changed and the solver can't tell."""
-        if self.solver.follows_changes:
+        if self.solver.keeps_hessian:
             return state
         changed = state.kept < state.point.x.size
         return when(changed, lambda state: self.solver.begin(problem, state), state)
