@@ -53,23 +53,20 @@ class Lazy(Exact):
     """
 
     def start(self, problem: Problem, point: Point) -> PyTree:
-        formed, size = super().start(problem, point), point.x.size
-        rows = finite_sum_of(problem.loss, point)
-        height = size if rows is None else rows.predictions.size
-        # A product a column is many times as slow as a Gram matrix.
-        cost = height * size * size * (1 if rows and rows.has_gram else 32)
-        if formed is None or cost < _COSTLY:
-            return formed
-        curvatures = jnp.zeros_like(rows.curvatures) if rows and rows.has_gram else None
+        formed, rows = super().start(problem, point), finite_sum_of(problem.loss, point)
+        if formed is None:
+            return None
+        costly = _is_costly(problem, point) and rows and rows.has_gram
+        curvatures = jnp.zeros_like(rows.curvatures) if rows and costly else None
         return _Kept(formed.matrix, formed.changed, curvatures, jnp.int32(_SAMPLED))
 
     def refresh(
         self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback, kept: jax.Array
     ) -> PyTree:
-        if not isinstance(memory, _Kept):
-            return super().refresh(problem, point, memory, feedback, kept)
+        if memory is None:
+            return None
         g = problem.loss
-        stale = jnp.asarray(feedback.miss > _MISS) & (not g.quadratic)
+        stale = jnp.asarray(feedback.miss > _MISS * _is_costly(problem, point)) & (not g.quadratic)
         if memory.curvatures is None:
             changed = stale | (kept < point.x.size)
             matrix = when(changed, lambda _, g: g.matrix(point), memory.matrix, g)
@@ -111,13 +108,20 @@ class Lazy(Exact):
         self, problem: Problem, point: Point, scaling: Scaling, memory: PyTree
     ) -> tuple[Curvature, PyTree]:
         curvature, _ = super().model(problem, point, scaling, memory)
-        if not isinstance(memory, _Kept):
+        if memory is None or memory.curvatures is None:
             return curvature, memory
-        single = memory.curvatures is not None and _in_single(point) and memory.accuracy < _FULL
+        single = _in_single(point) and memory.accuracy < _FULL
         margin = jnp.where(single, _SINGLE_ERROR * jnp.abs(diagonal_of(memory.matrix)), 0)
         return curvature._replace(
             shift=curvature.shift + margin, rough=memory.accuracy == _SAMPLED
         ), memory
+
+
+def _is_costly(problem: Problem, point: Point) -> bool:
+    rows, size = finite_sum_of(problem.loss, point), point.x.size
+    height = size if rows is None else rows.predictions.size
+    # A product a column is many times as slow as a Gram matrix.
+    return height * size * size * (1 if rows and rows.has_gram else 32) >= _COSTLY
 
 
 def _in_single(point: Point) -> bool:

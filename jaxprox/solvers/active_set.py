@@ -24,7 +24,7 @@ from jaxprox.solvers.inner import QuadraticModel, descend
 _SWEEP_FROM = 128
 # What it costs, in sweeps of coordinate descent, to add a nonzero coordinate to the factorisation,
 # and to add a violator and step. Fewer sweeps than the last number are not worth starting.
-_SWEEPS_TO_JOIN, _SWEEPS_TO_PIVOT, _FEW_SWEEPS = 0.2, 1.5, 16
+_SWEEPS_TO_JOIN, _SWEEPS_TO_PIVOT, _FEW_SWEEPS = 0.35, 1.5, 32
 # A factorisation serves a diagonal that has changed by this share. Refinement makes up the rest.
 _SHIFT_DRIFT = 0.25
 # Each round of refinement at least halves the residual, or is the last.

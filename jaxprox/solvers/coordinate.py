@@ -24,7 +24,7 @@ from jaxprox.solvers.fista import FISTA
 # Sweeps that have not finished by now face small eigenvalues, where momentum does better.
 _MAX_SWEEPS = 30
 # Sweeps of a matrix between two tests, which cost about as much as they do.
-SWEEPS_AT_ONCE = 3
+SWEEPS_AT_ONCE = 5
 
 
 class CoordinateDescent(Solver):

@@ -169,7 +169,9 @@ class ProxNewton(WithHessian):
                 QuadraticModel(start, curvature, 0 * start.x) if self.hessian.exact else problem.g
             )
             state = state.with_valley_test(problem, exact.hessian)
-        testing = tests & (state.violation <= state.tol)
+        # A quadratic has no coefficient running off, so a violation too small to see ends its test.
+        least = state.tol**1.5 if problem.g.quadratic and problem.predictor else 0
+        testing = tests & (state.violation <= state.tol) & (state.violation > least)
         wanted = True if may_step is None else (may_step & state.unfinished) | testing
         state, way, counts = self._minimize_model(problem, state, model, inner, wanted)
 
