@@ -48,8 +48,7 @@ class Problem(Module):
     def feasible(self, x: jax.Array) -> jax.Array:
         """x if it is in the domain of h, else a nearby point that is."""
         if self.h.piecewise_quadratic:
-            pieces = self.h.pieces(x.dtype)
-            return jnp.clip(x, pieces.lower, pieces.upper)
+            return self.h.pieces(x.dtype).clip(x)
         # A vanishing step changes nothing but what a constraint's test forgave.
         step = jnp.where(jnp.isfinite(self.h(x)), jnp.finfo(x.dtype).tiny ** 0.5, 1).astype(x.dtype)
         moved = self.h.prox(x, jnp.full_like(x, step), None)[0]

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxprox._jax.numerics import some
+
 UPGRADES: dict[type, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 """For a class whose fields have changed, today's fields from those in a pickle."""
 
@@ -49,7 +51,7 @@ def all_hold(rules: Iterable[Rule]) -> jax.Array:
     """Whether every rule holds, as a traced boolean."""
     verdict = jnp.asarray(True)
     for rule in rules:
-        verdict &= jnp.all(rule.holds(*rule.arrays))
+        verdict &= ~some(~jnp.asarray(rule.holds(*rule.arrays)))
     return verdict
 
 

@@ -45,6 +45,7 @@ def plus_diagonal(matrix: jax.Array, diagonal: jax.Array) -> jax.Array:
     return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool), diagonal[None, :], 0)
 
 
+@jax.jit(inline=True)
 def reduce_together(
     maxima: Sequence[jax.Array] = (), sums: Sequence[jax.Array] = ()
 ) -> list[jax.Array]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,9 @@ T = TypeVar("T")
 
 # From the next version on, XLA merges small loops by itself and has no other emitters.
 _OLD_CPU_COMPILER = jax.__version_info__ < (0, 11)
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+if not jax.config.values.get("jax_disable_most_optimizations"):
+    _QUICK_TO_COMPILE["xla_backend_optimization_level"] = 1
 
 
 def without_constant_folding(tree: T) -> T:
@@ -72,7 +74,7 @@ def is_eager(*trees: PyTree) -> bool:
 
 
 def quick_jit(function: Callable[..., T], static_argnums: int | Shape = ()) -> Callable[..., T]:
-    """`jax.jit`, with the CPU emitters that compile sooner. Only an eager call may choose."""
+    """`jax.jit`, with CPU options that compile sooner and run as fast. Only an eager call may choose."""
     usual = jax.jit(function, static_argnums=static_argnums)
     if not _OLD_CPU_COMPILER:
         return usual

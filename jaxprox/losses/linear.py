@@ -194,6 +194,7 @@ class LinearModel(Loss):
             return lambda v: curvatures * v
         return jax.linearize(jax.grad(self.total), predictions)[1]
 
+    @jax.jit  # A step asks for them several times, and tracing them is slow.
     def curvatures(self, predictions: jax.Array) -> jax.Array:
         """The diagonal of the Hessian of `total`."""
         _, product = jax.linearize(jax.grad(self.total), predictions)

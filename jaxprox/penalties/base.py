@@ -113,13 +113,19 @@ class Pieces(NamedTuple):
     lower: ArrayLike = -np.inf
     upper: ArrayLike = np.inf
 
+    def clip(self, x: jax.Array) -> jax.Array:
+        unbounded = isinstance(self.lower, float) and isinstance(self.upper, float)
+        unbounded = unbounded and (self.lower, self.upper) == (-np.inf, np.inf)
+        return x if unbounded else jnp.clip(x, self.lower, self.upper)
+
     def values(self, x: jax.Array) -> jax.Array:
-        value = jnp.where(x > 0, self.right, self.left) * x + self.ridge * x * x / 2
-        return jnp.where((x < self.lower) | (x > self.upper), jnp.inf, value)
+        value = (jnp.where(x > 0, self.right, self.left) + self.ridge / 2 * x) * x
+        return value if (inside := self.clip(x)) is x else jnp.where(inside == x, value, jnp.inf)
 
     def prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        shrunk = x - jnp.clip(x, step * self.left, step * self.right)
-        return jnp.clip(shrunk / (1 + step * self.ridge), self.lower, self.upper)
+        return self.clip(
+            (x - jnp.clip(x, step * self.left, step * self.right)) / (1 + step * self.ridge)
+        )
 
 
 class PiecewiseQuadratic(Separable):

@@ -88,9 +88,11 @@ class Terms(Module):
         return all(map(_has_pieces, self.penalties))
 
     def pieces(self, dtype: DType) -> Pieces:
-        """The pieces of each entry of the flat vector."""
+        """The pieces of each entry of the flat vector, or a float for what all share."""
 
-        def flat(*parts: ArrayLike) -> jax.Array:
+        def flat(*parts: ArrayLike) -> ArrayLike:
+            if all(type(part) is float and part == parts[0] for part in parts):
+                return parts[0]  # Such as no bound, which then compiles to nothing.
             pairs = zip(parts, self.layout.shapes, strict=True)
             return ravel([jnp.full(shape, part, dtype) for part, shape in pairs])
 

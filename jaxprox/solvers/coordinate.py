@@ -111,7 +111,11 @@ def _sweep(
         kept, j = coordinates.add(previous, move[1], kept), order[lax.rem(k, jnp.maximum(count, 1))]
         slope = start.gradient[j] + coordinates.read(j, kept) + shift[j] * (x[j] - start.x[j])
         u, step = x[j] - steps[j] * slope, steps[j]
-        new = Pieces(*(a[j] for a in pieces)).prox(u, step) if pieces else h.prox_at(j, u, step)
+        new = (
+            Pieces(*(a[j] if jnp.ndim(a) else a for a in pieces)).prox(u, step)
+            if pieces
+            else h.prox_at(j, u, step)
+        )
         return x, kept, j, jnp.stack([new, new - x[j]])
 
     def sweep() -> tuple[jax.Array, PyTree]:
