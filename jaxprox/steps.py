@@ -22,7 +22,7 @@ _MAX_TRIALS = 40
 class Armijo(Module):
     """The first t in 1, shrink, shrink², … with f(x + td) − f(x) ≤ sufficient·t·Δ.
 
-    Δ = ∇g(x)ᵀd + h(x + d) − h(x) is the decrease that the direction promises. Where the change
+    Δ = ∇g(x)ᵀd + h(x + d) − h(x) is the decrease that the direction predicts. Where the change
     in g is below its rounding, it is taken from the gradients instead.
     """
 

@@ -58,7 +58,7 @@ def test_sharded_rows_stay_where_they_are(axis_type, columns):
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
-def test_a_sharded_batch_is_vectorised_and_each_device_solves_its_own_lanes(axis_type):
+def test_a_sharded_batch_is_vectorised_and_each_device_solves_its_own_share(axis_type):
     lambdas = np.geomspace(0.3, 0.01, 12)
     data = shard(lambdas, axis_type), X, Y
     run = jax.jit(jax.vmap(jax.grad(total, has_aux=True), (0, None, None)))

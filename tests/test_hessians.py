@@ -106,7 +106,7 @@ def test_a_matrix_of_products_is_formed_once_and_never_for_a_large_sparse_design
         assert solution.stats.iterations < 6
 
 
-@pytest.mark.parametrize(("likeness", "unit"), [(1, 1), (1e-5, 1), (1, 1e-30)])
+@pytest.mark.parametrize(("likeness", "unit"), [(1, 1), (1e-5, 1), (1, 1e-22), (1, 1e30)])
 def test_a_sampled_or_float32_gram_matrix_gives_way_to_the_true_one(likeness, unit):
     rng = np.random.default_rng(0)
     A = rng.standard_normal((20_000, 32))

@@ -120,7 +120,7 @@ def test_float32_keeps_relative_accuracy_for_any_cotangent():
         close(pull_back(size) / size, -3, rtol=1e-6)
 
 
-def test_a_bad_lane_fails_alone_with_a_nan_derivative():
+def test_a_bad_element_fails_alone_with_a_nan_derivative():
     def loss(lam, a):
         solution = shrink(lam, a)
         return jnp.sum(solution.x**2) / 2, solution.status

@@ -52,7 +52,7 @@ def test_a_path_is_differentiable_and_shows_progress(capfd):
     def total(lambdas):
         return jp.path(losses.LeastSquares(X, Y), penalties.L1, lambdas, progress=True).x.sum()
 
-    close(jax.jit(jax.grad(total))(LAMBDAS), [slope_of_sum(each) for each in EXPECTED])
+    close(jax.grad(total)(LAMBDAS), [slope_of_sum(each) for each in EXPECTED])
     jax.effects_barrier()
     assert "4/4" in capfd.readouterr().err
 

@@ -148,6 +148,8 @@ def _solve_one(
     problem: Problem, found: FixedPoint, kept: Factorisation | None, rhs: jax.Array
 ) -> jax.Array:
     """M⁺·rhs, on a working set if one can hold the support."""
+    if kept and kept.rows is None and problem.working_set_size():
+        kept = None  # It is of all of x, and the system here is on a working set.
     size = largest(rhs)  # Scaled to 1, so that a tiny or huge cotangent loses nothing.
     rhs, z, factor = quotient(rhs, size), jnp.zeros_like(rhs), kept.factor if kept else None
     pending = found.trusted & (size > 0)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxprox._core.arguments import Arguments
 from jaxprox._input.arrays import pad_to
 from jaxprox._jax.layout import Layout
+from jaxprox._jax.module import is_traced
 from jaxprox._jax.xla import is_eager
 from jaxprox.losses.linear import LinearModel
 from jaxprox.operators.dense import Dense
@@ -54,6 +55,6 @@ def trimmed(solution: Solution, original: Arguments) -> Solution:
             return leaf
         index: Any = (..., *map(slice, like.shape))
         # On the host, where a new shape compiles nothing.
-        return jax.device_put(np.asarray(leaf)[index])
+        return leaf[index] if is_traced(leaf) else jax.device_put(np.asarray(leaf)[index])
 
     return solution.replace(x=jax.tree.map(trim, solution.x, original.loss.template))

@@ -82,14 +82,16 @@ class Selection(NamedTuple):
         anew |= ~self.fits
         nonzero, violation, members = h.by_row(jnp.abs(x)) > 0, moves(1), self.members & ~anew
         violating = ~nonzero & (violation > 0)
-        masks = nonzero, violating, (nonzero | violating) & ~members
-        support, violators, outside = reduce_together(sums=[a.astype(jnp.int32) for a in masks])
+        masks = nonzero, violating, (nonzero | violating) & ~members, nonzero & ~members
+        support, violators, outside, missing = reduce_together(
+            sums=[a.astype(jnp.int32) for a in masks]
+        )
         fits = support + jnp.minimum(violators, size // 8) <= size
 
         def choose(old: Self, problem: Problem) -> Self:
             # The support at most doubles, since most early violators turn out not to matter.
             room = jnp.maximum(support, size // 4)
-            append = ~anew & (old.used + jnp.minimum(outside, TILE) <= size)
+            append = ~anew & (missing == 0) & (old.used + jnp.minimum(outside, TILE) <= size)
             kept = jnp.where(append, old.used, 0)
             held, joining = jnp.where(append, kept, support), jnp.where(append, outside, violators)
             # Tiles are filled up with the rows that are nearest to a violation.

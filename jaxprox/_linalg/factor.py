@@ -1,4 +1,4 @@
-"""A Cholesky factorisation that follows a support as coordinates join it and leave it."""
+"""A Cholesky factorisation that tracks a support as coordinates join it and leave it."""
 
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -73,6 +73,8 @@ class Factor(NamedTuple):
         pivot = jnp.maximum(jnp.abs(row[j] + shift), least)
         shift += pivot - (row[j] + shift)
         row = jnp.where(own, 1, row) * lax.rsqrt(pivot)
+        # On an indefinite H rows can grow without bound, and an overflow would outlive them.
+        row = jnp.where(jnp.abs(row) < jnp.finfo(row.dtype).max ** 0.49, row, 0)
         # Zero in the old rows. It depends on the new one so that XLA writes it last, in place.
         column = jnp.where(jnp.arange(row.size, dtype=jnp.int32) == self.used, lax.rsqrt(pivot), 0)
         rows = lax.dynamic_update_index_in_dim(self.rows, column, j, 1)

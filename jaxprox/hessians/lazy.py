@@ -99,7 +99,9 @@ class Lazy(Exact):
         matrix = when(changed & (accuracy == _SINGLE), gram(jnp.float32), matrix, design)
         # Columns may be in units beyond the range of float32.
         sizes = jnp.abs(diagonal_of(matrix))
-        beyond = some(~(sizes < 1e30) | ((sizes < 1e-30) & (sizes > 0))) & (accuracy < _FULL)
+        beyond = some(~(sizes < 1e30) | ((sizes < 1e-30) & (point.gradient != 0))) & (
+            accuracy < _FULL
+        )
         accuracy, stale = jnp.where(beyond, _FULL, accuracy), stale | beyond
         matrix = when(changed & (accuracy == _FULL), gram(jnp.float64), matrix, design)
         return _Kept(matrix, changed, curvatures, accuracy)

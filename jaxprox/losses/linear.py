@@ -64,6 +64,15 @@ class LinearModel(Loss):
     response: str = "y"
     """What error messages call y."""
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "row_loss" in vars(cls) and super(cls, cls).row_loss is not LinearModel.row_loss:  # type: ignore[misc]
+            # What a parent knew of its own formula need not hold for the new one.
+            for name in {"quadratic", "convex", "positive", "row_hessian", "curvatures"} - {
+                *vars(cls)
+            }:
+                setattr(cls, name, vars(LinearModel)[name])
+
     def __init__(
         self,
         X: MatrixLike,
@@ -161,14 +170,16 @@ class LinearModel(Loss):
 
     def padded(self, n: int, p: int) -> Self:
         """The same model on a larger dense X: the new rows weigh nothing, and the columns are 0."""
+        # Copies of the last row, so that they are in the loss's domain whenever that is.
+        rows = pad_to(self.X.to_matrix(self.y.dtype), (n,), "edge")
         weights = (
             np.ones(len(self.y), self.y.dtype) if self.sample_weight is None else self.sample_weight
         )
         return self.replace(
-            X=self.X.replace(matrix=pad_to(self.X.to_matrix(self.y.dtype), (n, p))),
+            X=self.X.replace(matrix=pad_to(rows, (n, p))),
             y=pad_to(self.y, (n,), "edge"),
             sample_weight=pad_to(weights, (n,)),
-            offset=None if self.offset is None else pad_to(self.offset, (n,)),
+            offset=None if self.offset is None else pad_to(self.offset, (n,), "edge"),
         )
 
     def total(self, predictions: jax.Array, rows: Any = slice(None)) -> jax.Array:

@@ -84,7 +84,7 @@ class _OnMatrix(Smooth):
     def __init__(self, S: jax.Array) -> None:
         self.S = S
 
-    def _pull(self, v: jax.Array) -> jax.Array:
+    def _asymmetry(self, v: jax.Array) -> jax.Array:
         variances, matrix = _variances(self.S), v.reshape(self.S.shape)
         return (variances[:, None] * variances[None, :] * (matrix - matrix.T) / 2).ravel()
 
@@ -93,12 +93,12 @@ class _OnMatrix(Smooth):
 
     def evaluate(self, x: jax.Array) -> Point:
         value, W = _likelihood(self.S, _symmetric(x.reshape(self.S.shape)))
-        pull = self._pull(x)
-        return Point(x, value + pull @ x / 2, (self.S - W).ravel() + pull, W)
+        restoring = self._asymmetry(x)
+        return Point(x, value + restoring @ x / 2, (self.S - W).ravel() + restoring, W)
 
     def hessian(self, point: Point) -> Product:
         W = point.cache
-        return lambda v: _symmetric(W @ v.reshape(W.shape) @ W).ravel() + self._pull(v)
+        return lambda v: _symmetric(W @ v.reshape(W.shape) @ W).ravel() + self._asymmetry(v)
 
     def diagonal(self, point: Point) -> jax.Array:
         return jnp.outer(jnp.diag(point.cache), jnp.diag(point.cache)).ravel()

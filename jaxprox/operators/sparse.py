@@ -137,16 +137,16 @@ class _Lines(Module):
 
     def take(self, lines: jax.Array) -> "_Lines":
         """Distinct stored lines."""
-        capacity = self.heaviest[min((lines.size - 1).bit_length(), len(self.heaviest) - 1)]
+        room = self.heaviest[min((lines.size - 1).bit_length(), len(self.heaviest) - 1)]
         stride = _STRETCH // self.index.shape[1]
-        stride = stride if capacity > 4 * stride else 0
-        capacity += -capacity % (stride or 1)
+        stride = stride if room > 4 * stride else 0
+        room += -room % (stride or 1)
         chunks = self.start.at[lines + 1].get(mode="clip") - self.start[lines]
         start = jnp.cumulative_sum(chunks, include_initial=True, dtype=jnp.int32)
         owner = jnp.repeat(
-            jnp.arange(lines.size, dtype=jnp.int32), chunks, total_repeat_length=capacity
+            jnp.arange(lines.size, dtype=jnp.int32), chunks, total_repeat_length=room
         )
-        slot = jnp.arange(capacity, dtype=jnp.int32)
+        slot = jnp.arange(room, dtype=jnp.int32)
         used = slot < start[-1]
         source = jnp.where(used, slot + (self.start[lines] - start[:-1])[owner], 0)
         values = jnp.where(used[:, None], self.values[source], 0)

@@ -72,8 +72,8 @@ class Convolution(Operator):
         return jnp.fft.irfftn(jnp.fft.rfftn(r) * self._spectrum(r.dtype).conj(), self.input_shape)
 
     def column_squares(self, weights: jax.Array) -> jax.Array:
-        energy = jnp.sum(self.kernel**2).astype(weights.dtype)
-        return _spread_evenly(weights, energy, self.shape[1])
+        row_square = jnp.sum(self.kernel**2).astype(weights.dtype)
+        return _spread_evenly(weights, row_square, self.shape[1])
 
     def _spectrum(self, dtype: DType) -> jax.Array:
         sizes = self.kernel.shape

@@ -99,8 +99,8 @@ class L2Ball(_Ball):
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         # The answer is radius·d for the unit vector d = (x/step) / (r + radius/step).
-        pull, poles = (x / step).reshape(1, -1), (self.radius / step).reshape(1, -1)
+        force, poles = (x / step).reshape(1, -1), (self.radius / step).reshape(1, -1)
         outside = jnp.sum(x * x) > self.radius**2
-        r = Partition().secular_root(pull, poles, outside[None])
-        direction = quotient(pull, r[:, None] + poles).reshape(x.shape)
+        r = Partition().secular_root(force, poles, outside[None])
+        direction = quotient(force, r[:, None] + poles).reshape(x.shape)
         return jnp.where(outside, self.radius * direction, x)

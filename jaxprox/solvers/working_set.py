@@ -20,7 +20,6 @@ from jaxprox.solvers.prox_newton import ProxNewton
 # While more rows than this join the set at once, a step only has to show which of them matter.
 _MANY_VIOLATORS, _ROUGH_TOL = 32, 2e-2
 
-
 GAVE_UP = 2.0
 """The residual of a solve that needed steps on all of x and had none. Any other is at most 1."""
 
@@ -99,7 +98,9 @@ class _Screened(Method):
     def resume(self, problem: Problem, state: State) -> PyTree:
         memory = state.memory
         part = memory.selection.subspace(problem)
-        there = state._replace(point=part.point(state.point), memory=memory.on_set)
+        there = state._replace(
+            point=part.point(state.point), scaling=memory.scaling, memory=memory.on_set
+        )
         memory = memory._replace(on_set=self.solver.resume(part.problem, there))
         if self.may_outgrow:
             on_all = self.solver.resume(_matrix_free(problem), state._replace(memory=memory.on_all))

@@ -164,3 +164,19 @@ def test_losses_are_stable_for_large_predictions(g, value):
     found, gradient = jax.jit(jax.value_and_grad(g))(jnp.ones_like(g.x0))
     close(found, value, rtol=1e-5)
     assert np.isfinite(gradient).all()
+
+
+def test_a_subclass_with_another_formula_inherits_no_closed_form():
+    class Tempered(losses.Multinomial):
+        def row_loss(self, z, y):
+            return super().row_loss(z / 2, y)
+
+    check_derivative(
+        lambda lam: jp.minimize(Tempered(X, CLASSES), penalties.ElasticNet(lam), tol=1e-12), LAM
+    )
+
+
+def test_padding_keeps_a_loss_inside_its_domain():
+    g = losses.GLM(np.abs(X[:, :3]), COUNTS + 1.0, lambda z, y: z - y * jnp.log(z))
+    x = np.asarray(jp.minimize(g, x0=np.ones(3)).x)
+    close((1 - (COUNTS + 1) / (np.abs(X[:, :3]) @ x)) @ np.abs(X[:, :3]), 0)

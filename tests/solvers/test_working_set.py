@@ -49,7 +49,7 @@ def test_a_custom_separable_penalty_gets_working_sets():
     assert l1_violation((X - 3).T @ ((X - 3) @ x - Y + 30) / 120, x, lam) < 1e-7
 
 
-def test_a_batch_of_lambdas_reuses_the_last_solution_and_survives_a_bad_lane():
+def test_a_batch_of_lambdas_reuses_the_last_solution_and_survives_a_bad_element():
     g, lambdas = losses.LeastSquares(X - 3, Y - 30), np.array([0.3, -1, 0.2, 0.2])
     fits = jax.device_get(jax.vmap(lambda lam: jp.minimize(g, penalties.L1(lam)))(lambdas))
     assert fits.converged.tolist() == [True, False, True, True] and fits.stats.iterations[3] == 0
@@ -80,3 +80,17 @@ def test_any_solver_runs_on_a_working_set(solver):
     g = losses.LeastSquares(X - 3, Y - 30)
     x = np.asarray(jp.minimize(g, penalties.L1(0.3), solver=solvers.WorkingSet(solver)).x)
     assert l1_violation((X - 3).T @ ((X - 3) @ x - Y + 30) / 120, x, 0.3) < 1e-7
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "solver", [solvers.ProxNewton(), solvers.WorkingSet(solvers.ProxNewton(hessians.LBFGS()))]
+)
+def test_other_solvers_give_the_default_path_and_derivative_on_wide_data(solver):
+    g = losses.LeastSquares(X[:50, :300] - 3, Y[:50] - 30)
+
+    def both(solver):
+        slope = jax.grad(lambda lam: jp.minimize(g, penalties.L1(lam), solver=solver).x.sum())(0.3)
+        return slope, jp.path(g, penalties.L1, [0.6, 0.3], solver=solver).x
+
+    close(both(solver), both(None), atol=1e-6)
