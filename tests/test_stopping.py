@@ -45,3 +45,12 @@ def test_a_coefficient_that_runs_off_is_not_converged():
     g = losses.Cox(np.c_[1 - event, [0.5, 1, -1, 0, 2, 0.3]], [6, 4, 5, 3, 1, 2], event)
     with pytest.warns(jp.ConvergenceWarning):
         assert not jp.minimize(g).converged
+
+
+@pytest.mark.parametrize("solver", [None, solvers.FISTA()])
+def test_a_start_far_out_in_a_null_space_is_not_converged(solver):
+    g, x0 = losses.LeastSquares(np.float32([[1, 1]]), [3.0]), np.float32([1e6 + 3, -1e6])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jp.ConvergenceWarning)
+        fit = jp.minimize(g, jp.penalties.L1(1.0), x0, solver=solver)
+    assert not fit.converged or abs(fit.value - 2.5) < 1e-4

@@ -10,7 +10,15 @@ import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem, Subproblem
 from jaxprox._core.scaling import Scaling
-from jaxprox._jax.numerics import along_rows, eps, maxima, null_curvature, quotient, sum_of
+from jaxprox._jax.numerics import (
+    along_rows,
+    eps,
+    maxima,
+    null_curvature,
+    quotient,
+    reduce_together,
+    sum_of,
+)
 from jaxprox._jax.types import Product, PyTree
 from jaxprox._linalg.fixed_point import FixedPointSystem
 from jaxprox._linalg.krylov import conjugate_gradients
@@ -39,8 +47,16 @@ def kkt_violation(
     violation = jnp.abs(target - point.x) / scaling.step + hidden
     column_norm = jnp.sqrt(quotient(scaling.diagonal, scaling.row_curvatures))
     noise = _NOISE_SHARE * scaling.row_slopes * column_norm
+    # That estimate can be far too high for a rare column, so it is capped where h takes a part.
+    noise = jnp.where(violation < 0.99 * slope, jnp.minimum(noise, 100 * slope), noise)
     balance = jnp.maximum(scale * jnp.maximum(scaling.size, scale * x), slope + noise)
-    worst, steepest = maxima(quotient(violation, balance + violation), slope)
+    terms = [(target - point.x) / scaling.step * point.x, (slope + violation + noise) * x]
+    ratios = [quotient(violation, balance + violation), slope]
+    worst, steepest, along, forces = reduce_together(ratios, terms)
+    if problem.predictor:
+        # The Newton step along x itself, which no prediction shows if x is far out in a null space.
+        along = jnp.abs(along) + eps(x) / 2 * scaling.size**2
+        worst = jnp.maximum(worst, _share(along, scaling.row_squares + forces) ** 2)
 
     # A gradient about to underflow, as with separable classes, would soon fake a zero.
     least = jnp.finfo(x.dtype).tiny / eps(x) ** 1.5
@@ -66,14 +82,16 @@ def change_in_predictions(
     """The relative length of a linear model's step, given the predictions at its end.
 
     It is their largest change beyond rounding, over a typical working residual, so a direction
-    that no row sees does not count. A row of little curvature counts for little, unless h would
-    let x run on for ever: such rows are all that shows a coefficient on its way to infinity.
+    that no row sees does not count. A row of little curvature counts for little, unless h hardly
+    resists the step: such rows are all that shows a coefficient on its way to infinity.
     """
     assert problem.predictor is not None
     model, z = problem.predictor.model, point.cache.x
     counted = True if model.sample_weight is None else along_rows(model.sample_weight > 0, z)
     share = quotient(z.size * jnp.abs(model.curvatures(z)), scaling.row_curvatures)
-    unbounded = sum_of(problem.h.summands(point.x + move / eps(z))) == 0
+    terms = [problem.h.summands(point.x + move / eps(z)), point.gradient * move]
+    far, slope = reduce_together(sums=terms)
+    unbounded = far * eps(z) <= jnp.abs(slope) / 10
     change = jnp.abs(predictions - z) * jnp.where(unbounded, 1, jnp.sqrt(jnp.minimum(share, 1)))
     change, high, low = maxima(*(jnp.where(counted, each, -jnp.inf) for each in (change, z, -z)))
     change = jnp.maximum(change - 8 * eps(z) * jnp.maximum(high, low), 0)

@@ -27,11 +27,13 @@ class Scaling(NamedTuple):
     """For a linear model, the sum over rows of the size of the loss's derivative."""
     row_curvatures: jax.Array
     """And of its second derivative."""
+    row_squares: jax.Array
+    """And of that times the squared prediction, which is xᵀ∇²g·x."""
 
     @classmethod
     def blank(cls, x: jax.Array) -> "Scaling":
         zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
-        return cls(zeros, zeros, zeros, zero, zero, zero, zero)
+        return cls(zeros, zeros, zeros, zero, zero, zero, zero, zero)
 
     @classmethod
     def at(cls, problem: Problem, point: Point, diagonal: jax.Array) -> "Scaling":
@@ -53,9 +55,10 @@ class Scaling(NamedTuple):
             idle = jnp.where(reach > 0, jnp.minimum(idle, reach), idle)
         least = (jnp.finfo(x.dtype).tiny / eps(x)) ** 0.5  # Keeps the step finite.
         scale = jnp.maximum(jnp.where(scale == 0, idle, scale), least)
-        totals = [jnp.zeros_like(size)] * 2
+        totals = [jnp.zeros_like(size)] * 3
         if g := problem.predictor:
-            rows = point.cache.gradient, g.model.curvatures(point.cache.x)
+            z, curvatures = point.cache.x, g.model.curvatures(point.cache.x)
+            rows = point.cache.gradient, curvatures, curvatures * z * z
             totals = reduce_together(sums=[jnp.abs(each) for each in rows])
         return cls(diagonal, scale, h.tie(1 / scale**2), size, magnitude, *totals)
 

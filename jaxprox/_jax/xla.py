@@ -74,7 +74,7 @@ def is_eager(*trees: PyTree) -> bool:
 
 
 def quick_jit(function: Callable[..., T], static_argnums: int | Shape = ()) -> Callable[..., T]:
-    """`jax.jit`, with CPU options that compile sooner and run as fast. Only an eager call may choose."""
+    """`jax.jit`, with CPU options that compile sooner. Only an eager call may have any."""
     usual = jax.jit(function, static_argnums=static_argnums)
     if not _OLD_CPU_COMPILER:
         return usual

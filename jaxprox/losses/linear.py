@@ -205,9 +205,12 @@ class LinearModel(Loss):
             return lambda v: curvatures * v
         return jax.linearize(jax.grad(self.total), predictions)[1]
 
-    @jax.jit  # A step asks for them several times, and tracing them is slow.
     def curvatures(self, predictions: jax.Array) -> jax.Array:
         """The diagonal of the Hessian of `total`."""
+        return self._curvatures_by_autodiff(predictions)
+
+    @jax.jit  # A step asks for them several times, and tracing them is slow.
+    def _curvatures_by_autodiff(self, predictions: jax.Array) -> jax.Array:
         _, product = jax.linearize(jax.grad(self.total), predictions)
         if self.elementwise:
             return product(jnp.ones_like(predictions))

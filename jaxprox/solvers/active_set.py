@@ -29,6 +29,9 @@ _SWEEPS_TO_JOIN, _SWEEPS_TO_PIVOT, _FEW_SWEEPS = 0.35, 1.5, 32
 _SHIFT_DRIFT = 0.25
 # Each round of refinement at least halves the residual, or is the last.
 _MAX_ROUNDS = 20
+# Rounding moves x along a null direction by ε over the ridge. With no kink to stop it, a first step
+# with this ridge is what makes an underdetermined fit the one of least norm to ten digits.
+_FIRST_RIDGE = 1e-6
 # Updates lose accuracy, slowly. After more turns than this without progress, that is the suspect.
 _WORN = 1
 
@@ -91,7 +94,8 @@ class ActiveSet(Solver):
         pieces, diagonal = problem.h.pieces(H.dtype), jnp.abs(diagonal_of(H))
         # Where g is flat, the step of the scaling stands in for curvature.
         flat = jnp.where(scaling.scale**2 > 2 * scaling.diagonal, scaling.scale**2, 0)
-        ridge = null_curvature(H) * diagonal + flat
+        first = (outer.iterations == 0) & ~some(jnp.asarray(pieces.left < pieces.right))
+        ridge = jnp.where(first, _FIRST_RIDGE, null_curvature(H)).astype(H.dtype) * diagonal + flat
         shift = model.shift + pieces.ridge + ridge
         drifted = jnp.abs(shift - kept.factor.shift) > _SHIFT_DRIFT * jnp.abs(shift)
         clear = model.curvature.changed | some(drifted & kept.factor.support)

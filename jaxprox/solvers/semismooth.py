@@ -23,6 +23,8 @@ _MARGIN = 0.07  # By how much of its own norm a residual must beat each entry in
 # gradient step too few are: the rest then cross zero, and the step is refused. A longer one than
 # this costs easy problems more steps than it saves hard ones.
 _REACH = 64
+# The rise in f that a step may bring, in squared residuals. Good steps rarely need more.
+_MOST_RISE = 10
 
 
 class _Memory(NamedTuple):
@@ -40,7 +42,8 @@ class SemismoothNewton(Solver):
     the filter accepts its residual, and otherwise a proximal gradient step is. Unlike theirs, the
     filter has a fixed size, T is diagonal, the trial point is projected into the domain of h, and
     the system has a ridge that grows with each refusal, shortens T, and fades with the residual.
-    A step that lowers f as much as a gradient step must is taken whatever the filter says.
+    A step that lowers f as much as a gradient step must is taken whatever the filter says, and
+    one that raises f far more than that is not.
 
     Args:
         convex: Whether g is convex. If not, a Newton step must also either lower f, or cut the
@@ -81,6 +84,8 @@ class SemismoothNewton(Solver):
             accepted &= (rise <= 0) | (closer & (rise <= norm * jnp.linalg.norm(old)))
         # A gradient step is sure to gain this much, so f falls as the convergence theory needs.
         accepted |= change + state.slack < -(old @ old) / (2 * jnp.maximum(memory.lipschitz, 1))
+        # The residual stays small far out in a null space, so the filter alone lets x run there.
+        accepted &= change <= state.slack + _MOST_RISE * (old @ old)
         accepted &= trial.finite & jnp.isfinite(norm)
         merged = jnp.vstack([jnp.minimum(entries[0], entries[1]), memory.filter[2:], new])
         # A tenth keeps the ridge steady when one step in three is taken; the cap is the diagonal.

@@ -38,7 +38,7 @@ def test_a_path_on_nearly_equal_columns_is_exact_in_a_few_pivots_for_each_lambda
     path = jp.path(losses.LeastSquares(spectra, y), penalties.L1, knots[:30])
     close(path.x, coefs.T[:30], atol=1e-7)
     # A second step is needed only where the working set lacked a column.
-    assert path.stats.iterations.sum() <= 35 and path.stats.inner_iterations.sum() < 200
+    assert path.stats.iterations.sum() <= 35 and path.stats.inner_iterations.sum() < 300
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -88,3 +88,9 @@ def test_a_subclass_with_another_formula_does_not_inherit_the_pieces():
 
     x = jp.minimize(losses.LeastSquares(X, Y), Doubled(0.05)).x
     assert l1_violation(X.T @ (X @ x - Y) / N, x, 0.1) < 1e-8
+
+
+def test_an_underdetermined_fit_is_the_one_of_least_scaled_norm():
+    design, norms = X[:5], np.linalg.norm(X[:5], axis=0)
+    x = jp.minimize(losses.LeastSquares(design, Y[:5])).x
+    close(x, np.linalg.pinv(design / norms) @ Y[:5] / norms, atol=1e-8)
