@@ -44,7 +44,8 @@ def in_one_kernel(function: Callable[[], T]) -> T:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     if is_sharded(closed.consts):
         return function()
-    plain = jax.jit(lambda *values: jax.core.eval_jaxpr(closed.jaxpr, values))
+    jaxpr = closed.jaxpr  # JAX caches what follows, which must not keep the tracers alive.
+    plain = jax.jit(lambda *values: jax.core.eval_jaxpr(jaxpr, values))
 
     @jax.jit
     def reading_all(*values: jax.Array) -> tuple[list[jax.Array], Scalar]:
