@@ -1,7 +1,8 @@
 """Choosing λ by cross-validation."""
 
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import lax
 
 from jaxprox._input.arrays import as_count
 from jaxprox._jax.module import Module, enforce, is_traced
+from jaxprox._jax.numerics import quotient, safe_sqrt
 from jaxprox._jax.types import ArrayLike, PyTree
 from jaxprox._jax.xla import is_eager, quick_jit, without_constant_folding
 from jaxprox.losses.linear import LinearModel
@@ -18,14 +20,25 @@ from jaxprox.solution import Solution, Status
 from jaxprox.solve import warn_unless_converged
 
 
+class _Folds(NamedTuple):
+    """Of each fold's held-out rows."""
+
+    weight: jax.Array
+    sample_size: jax.Array
+    saturated: jax.Array
+
+
 class CrossValidation(Module):
     """The result of `cross_validate`, a pytree.
 
     Attributes:
         lambdas: The grid.
         losses: Each fold's held-out mean loss, of shape (folds, λ). It is differentiable.
+            For `Cox` it is the loss on all rows less that on the others, per held-out row.
         status: Of each solve, in the same shape.
     """
+
+    _folds: "_Folds | None" = None
 
     def __init__(self, lambdas: jax.Array, losses: jax.Array, status: jax.Array) -> None:
         self.lambdas, self.losses, self.status = lambdas, losses, status
@@ -37,13 +50,23 @@ class CrossValidation(Module):
 
     @property
     def mean(self) -> jax.Array:
-        """The mean loss over folds."""
-        return jnp.mean(self.losses, axis=0)
+        """The mean loss over folds, each weighted by its rows' weight."""
+        return jnp.average(self.losses, axis=0, weights=self._folds and self._folds.weight)
 
     @property
     def standard_error(self) -> jax.Array:
-        """The standard error of that mean."""
-        return jnp.std(self.losses, axis=0, ddof=1) / len(self.losses) ** 0.5
+        """The standard error of that mean, without the terms that no fit changes.
+
+        It is that of half the deviance, as in `cv.glmnet`. A fold of `Cox` counts by its events.
+        """
+        count = len(self.losses)
+        if self._folds is None:
+            return jnp.std(self.losses, axis=0, ddof=1) / count**0.5
+        weight, size, saturated = (each[:, None] for each in self._folds)
+        weight, size = weight / jnp.sum(weight), size / jnp.sum(size)
+        excess = quotient(weight, size) * (self.losses - saturated)
+        spread = excess - jnp.sum(size * excess, axis=0, keepdims=True)
+        return safe_sqrt(jnp.sum(size * spread**2, axis=0) / (count - 1))
 
     @property
     def best_lambda(self) -> jax.Array:
@@ -101,32 +124,50 @@ def validate_on(
     progress: bool = False,
     **options: Any,
 ) -> CrossValidation:
-    """`cross_validate` on any splits, given as boolean masks of shape (folds, rows)."""
+    """`cross_validate` on any splits, given as each row's count in arrays of (folds, rows)."""
     family = read_family(g, penalty, x0, (), options)
     _check_folds(g, train, test)
     total = len(test) * (num if lambdas is None else np.size(lambdas))
     family = with_progress(family, progress, "cross-validation", total)
     # With weights, all rows make a problem of the same kind as a fold's, which is compiled once.
     loss: Any = family.arguments.loss
-    loss = _reweighted(loss, np.ones(len(loss.y), bool))
+    loss = _reweighted(loss, np.ones(len(loss.y), family.given.dtype))
     family = family._replace(arguments=family.arguments._replace(loss=loss))
     lambdas, start = grid_for(family, lambdas, num, ratio)
 
-    def fold(masks: ArrayLike) -> tuple[jax.Array, Solution]:
+    def fold(masks: ArrayLike) -> tuple[tuple[jax.Array, _Folds], Solution]:
         fits = family.solve(lambdas, loss=_reweighted(loss, masks[0]), x0=start)
-        return _losses(_reweighted(loss, masks[1]), fits.x), fits.replace(x=None)
+        return _score(loss, masks, fits.x), fits.replace(x=None)
 
     masks = np.pad(np.stack([train, test], axis=1), [(0, 0), (0, 0), (0, len(loss.y) - len(g.y))])
+    masks = masks.astype(family.given.dtype)
     if is_eager(family, lambdas):
-        losses, fits = jax.tree.map(lambda *each: jax.device_put(np.stack(each)), *map(fold, masks))
+        scores, fits = jax.tree.map(lambda *each: jax.device_put(np.stack(each)), *map(fold, masks))
     else:
-        losses, fits = lax.map(fold, masks)
+        scores, fits = lax.map(fold, masks)
     warn_unless_converged(fits, family.settings.tol)
-    return CrossValidation(lambdas, losses, fits.status)
+    return CrossValidation(lambdas, scores[0], fits.status).replace(_folds=scores[1])
 
 
 _reweighted = jax.jit(lambda g, factors: g.reweighted(factors))
-_losses = quick_jit(lambda g, xs: lax.map(without_constant_folding(g), xs))
+
+
+@quick_jit
+def _score(g: LinearModel, counts: jax.Array, xs: PyTree) -> tuple[jax.Array, _Folds]:
+    g, (train, test) = without_constant_folding(g), counts
+    weight = jnp.sum(g.weights * test)
+
+    def held_out(loss: Callable[[LinearModel], jax.Array]) -> jax.Array:
+        if g.row_separable:
+            return loss(g.reweighted(test))
+        # Verweij and van Houwelingen's score: a fold's own risk sets are too small to tell much.
+        both = jnp.stack([train + test, train])
+        totals = lax.map(lambda rows: jnp.sum(g.weights * rows) * loss(g.reweighted(rows)), both)
+        return (totals[0] - totals[1]) / weight
+
+    losses = held_out(lambda model: lax.map(model, xs))
+    saturated = held_out(lambda model: model.saturated())
+    return losses, _Folds(weight, jnp.sum(g.sample_size * test), saturated)
 
 
 def _held_out(folds: ArrayLike, n: int) -> np.ndarray:
@@ -157,7 +198,8 @@ def _check_folds(g: LinearModel, train: np.ndarray, test: np.ndarray) -> None:
             if not (fit.any() and held.any()):
                 raise ValueError("sample_weight is all zero inside it or outside it.")
             # As if with an intercept: a fit to one class says nothing about λ even without.
-            enforce(g.replace(sample_weight=fit, intercept=True).solvable((False, True)))
+            model = g.replace(sample_weight=fit, intercept=True)
+            enforce([*model.rules(), *model.solvable((False, True))])
         except ValueError as error:
             raise ValueError(
                 f"folds: fold {k} can't be used; shuffle the rows, or pass stratified labels as "

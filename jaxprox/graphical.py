@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxprox._core.arguments import read_arguments
 from jaxprox._input.arrays import as_data, as_parameter, cast
-from jaxprox._input.rules import nonnegative
+from jaxprox._input.rules import weight
 from jaxprox._jax.module import Rule, enforce
 from jaxprox._jax.types import ArrayLike, PyTree
 from jaxprox.losses.logdet import LogDet, OnEntries, PackedLogDet
@@ -32,7 +32,7 @@ def graphical_lasso(
 
     Args:
         S: A covariance matrix, which may be singular.
-        lam: A scalar, or a matrix shaped like `S`.
+        lam: A scalar, or a matrix shaped like `S`, in which ∞ rules an edge out.
         penalize_diagonal: Whether the sum includes i = j.
         x0: A positive definite start. By default the best diagonal Θ.
         options: `minimize`'s other keywords.
@@ -50,7 +50,7 @@ def graphical_lasso(
     upper, diagonal, start = _pack(S, lam, x0, bool(penalize_diagonal))
     message = "S has a zero variance, so Θ is infinite; drop it, or set penalize_diagonal=True."
     positive = Rule(message, lambda S, lam: S.diagonal() + lam > 0, (S, diagonal))
-    enforce([nonnegative("lam", lam), positive])
+    enforce([weight("lam", lam), positive])
     if len(S) == 1:  # There is nothing above the diagonal to be a leaf of x.
         arguments = read_arguments(LogDet(S), L1(diagonal[None]), start[1][None])
     else:
@@ -66,7 +66,7 @@ def _pack(S: jax.Array, lam: jax.Array, x0: PyTree, penalize_diagonal: bool) -> 
     entries = OnEntries.all_of(S)
     both = jnp.where(jnp.min(lam) < 0, jnp.min(lam), lam + lam.T)  # A negative one must show.
     upper = entries.pack(both)[0] if lam.ndim else both
-    diagonal = jnp.diag(jnp.broadcast_to(lam, S.shape)) * penalize_diagonal
+    diagonal = jnp.where(penalize_diagonal, jnp.diag(jnp.broadcast_to(lam, S.shape)), 0)
     return (
         upper,
         diagonal,

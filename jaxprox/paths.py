@@ -14,17 +14,18 @@ from jaxprox._core.driver import Options
 from jaxprox._core.padding import padded, trimmed
 from jaxprox._core.problem import Problem
 from jaxprox._core.run import Instance, Outcome, Settings, solve_in_order
-from jaxprox._input.arrays import as_count, as_data, as_scalar
+from jaxprox._input.arrays import as_count, as_data, as_scalar, extreme
 from jaxprox._input.rules import between, nonnegative
 from jaxprox._jax.batching import serial_vmap
 from jaxprox._jax.control import precise, select
 from jaxprox._jax.layout import ravel, structure_of
 from jaxprox._jax.module import all_hold, enforce, is_traced, rules_within
-from jaxprox._jax.numerics import quotient, straight_through
+from jaxprox._jax.numerics import quotient
 from jaxprox._jax.progress import Progress
 from jaxprox._jax.sharding import on_auto_axes
+from jaxprox._jax.tangents import straight_through
 from jaxprox._jax.tracing import Traced
-from jaxprox._jax.types import ArrayLike, DType, PyTree
+from jaxprox._jax.types import ArrayLike, PyTree
 from jaxprox._jax.xla import is_eager, quick_jit, without_constant_folding
 from jaxprox.losses.base import Loss, Objective
 from jaxprox.losses.smooth import Smooth
@@ -124,7 +125,7 @@ def critical_point(family: Family, path_length: int = 0) -> tuple[jax.Array, PyT
         raise ValueError("penalty makes nothing zero at any λ, so there is no λmax; pass lambdas.")
     if not (concrete and np.asarray(penalised).all()):
         if path_length and not family.options.bar and is_eager(arguments, family.terms, settings):
-            lambdas = np.full(path_length, _extreme(arguments.dtype), arguments.dtype)
+            lambdas = np.full(path_length, extreme(arguments.dtype), arguments.dtype)
             solutions = family.solve(jax.device_put(lambdas), 1, x0=x)
             null = jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[0]), solutions)
         else:
@@ -137,15 +138,10 @@ def critical_point(family: Family, path_length: int = 0) -> tuple[jax.Array, PyT
     return _threshold(arguments.loss, family.terms, x, penalised), x
 
 
-def _extreme(dtype: DType) -> float:
-    """A λ beyond any that matters, whose square is still finite."""
-    return float(jnp.finfo(dtype).max) ** 0.49
-
-
 @quick_jit
 def _at_infinity(arguments: Arguments, family: Traced) -> tuple[Terms, jax.Array, PyTree]:
     """The penalties at a huge λ, which entries they make zero, and the start with those zero."""
-    start, huge = ravel(arguments.start), _extreme(arguments.dtype)
+    start, huge = ravel(arguments.start), extreme(arguments.dtype)
     terms, ones = family(jnp.asarray(huge, start.dtype)), jnp.ones_like(start)
     # A probe so large that a penalty which λ does not control leaves it standing.
     penalised = terms.split()[0].prox(ones * huge**0.5, ones, None)[0] == 0
@@ -155,7 +151,10 @@ def _at_infinity(arguments: Arguments, family: Traced) -> tuple[Terms, jax.Array
 @quick_jit
 @precise
 def _threshold(loss: Any, family: Traced, x: PyTree, penalised: jax.Array) -> jax.Array:
-    force = jnp.where(penalised, -ravel(jax.grad(without_constant_folding(loss))(x)), 0)
+    # With centred columns, or the rounding in a free intercept would show in the gradient.
+    terms = family(jnp.ones((), ravel(x).dtype))
+    form = without_constant_folding(loss).parametrize(Arguments(loss, terms, None).free)
+    force = jnp.where(penalised, -form.g.evaluate(form.encode(ravel(x))).gradient, 0)
 
     def escape(lam: jax.Array, family: Traced, force: jax.Array) -> jax.Array:
         moved = family(lam).split()[0].prox(force, jnp.ones_like(force), None)[0]
@@ -168,7 +167,7 @@ def _threshold(loss: Any, family: Traced, x: PyTree, penalised: jax.Array) -> ja
         middle = jnp.where(high < 2 * low, (low + high) / 2, jnp.sqrt(low * high))
         return select(escape(middle, *fixed) > 0, (middle, high), (low, middle))
 
-    top = jnp.asarray(_extreme(force.dtype), force.dtype)
+    top = jnp.asarray(extreme(force.dtype), force.dtype)
     # Twelve halvings find the exponent, and one more each bit.
     low, high = lax.fori_loop(0, jnp.finfo(force.dtype).nmant + 12, bisect, (1 / top, top))
     # Just below λmax only the first coordinates have moved, and a Newton step from there has the
@@ -262,7 +261,10 @@ def _solve_path(
     lambdas: jax.Array,
     count: jax.Array,
 ) -> Solution:
-    form = parametrize(arguments, settings)
+    def unpenalised() -> jax.Array:
+        return jnp.all(jax.vmap(lambda lam: family(lam).unpenalised(lam.dtype))(lambdas), axis=0)
+
+    form = parametrize(arguments, settings, unpenalised)
     rules = [*rules_within(arguments.loss), *arguments.own_rules(), *settings.rules()]
     valid = all_hold([] if options.checked else rules)
     given = form.g, family, lambdas, count, form.encode(ravel(arguments.start)), settings, valid

@@ -1,5 +1,6 @@
 """The entry point: check, solve without derivatives, attach derivatives."""
 
+import contextvars
 import functools
 import warnings
 from collections.abc import Callable, Hashable
@@ -9,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxprox._core import basis, recession
 from jaxprox._core.arguments import Arguments, default_tol, read_arguments
 from jaxprox._core.driver import Options
-from jaxprox._core.implicit import Factorisation, attach
+from jaxprox._core.implicit import Factorisation, attach, or_nan
 from jaxprox._core.padding import padded, trimmed
 from jaxprox._core.problem import Problem
 from jaxprox._core.run import Instance, Outcome, Settings, solve_in_order, solve_one
@@ -24,6 +26,7 @@ from jaxprox._jax.sharding import on_auto_axes
 from jaxprox._jax.types import ArrayLike, PenaltyTree, PyTree, Scalar
 from jaxprox._jax.xla import is_eager, quick_jit, without_constant_folding
 from jaxprox.losses.base import Loss, Objective, Parametrization
+from jaxprox.losses.linear import Coefficients
 from jaxprox.solution import ConvergenceWarning, Solution, Stats, Status
 from jaxprox.solvers.active_set import ActiveSet
 from jaxprox.solvers.base import Solver, require_solver
@@ -85,7 +88,7 @@ def minimize(
     standard = padded(arguments) if solver is None else arguments
     settings, options = configure(standard, solver, tol, max_iter, history, verbose)
     solution = trimmed(in_stages(solve_checked, standard, settings, options), arguments)
-    warn_unless_converged(solution, settings.tol)
+    warn_unless_converged(solution, settings.tol, arguments)
     if not isinstance(g, Loss):
         solution = solution.replace(x=jax.tree.map(_in_dtype_of, solution.x, x0))
     return solution
@@ -121,10 +124,18 @@ def configure(
     )
 
 
-def parametrize(arguments: Arguments, settings: Settings) -> Parametrization:
-    recode = not settings.solver.needs_user_variables
-    return without_constant_folding(arguments.loss).parametrize(
+def parametrize(
+    arguments: Arguments, settings: Settings, unpenalised: Callable[[], jax.Array] | None = None
+) -> Parametrization:
+    """g for the solver. `unpenalised` gives the entries of x that no penalty to come acts on."""
+    recode, h = not settings.solver.needs_user_variables, arguments.terms
+    form = without_constant_folding(arguments.loss).parametrize(
         tuple(free and recode for free in arguments.free)
+    )
+    if not (recode and basis.applies(form, h)):
+        return form
+    return basis.orthogonalised(
+        form, unpenalised() if unpenalised else h.unpenalised(arguments.dtype)
     )
 
 
@@ -132,10 +143,22 @@ def conclude(
     problem: Problem, form: Parametrization, outcome: Outcome, kept: Factorisation | None = None
 ) -> Solution:
     """The solution in the user's variables, with its derivatives."""
-    x, value = attach(problem, outcome.found, kept)
-    x = problem.h.layout.unravel(form.decode(x))
-    stats = Stats(*outcome.counts)
-    return Solution(x, value, outcome.residual, outcome.status, stats, outcome.history)
+    found, residual, status = outcome[:3]
+    if form.representable:
+        lost = (status == Status.CONVERGED) & ~form.representable(found.x)
+        status, residual = (
+            jnp.where(lost, Status.STALLED.value, status),
+            jnp.where(lost, 1, residual),
+        )
+        found = found._replace(trusted=found.trusted & ~lost)
+    if form.change is not None and jax.tree.leaves(problem.h):
+        problem = problem.replace(basis=form.change)
+
+    both = attach(problem, found, kept)
+    both = jnp.append(form.decode(both[:-1]), both[-1])
+    both = or_nan(jnp.where(status >= Status.NONFINITE, jnp.nan, both), found.trusted, problem)
+    x, stats = problem.h.layout.unravel(both[:-1]), Stats(*outcome.counts)
+    return Solution(x, both[-1], residual, status, stats, outcome.history)
 
 
 @functools.cache
@@ -218,15 +241,24 @@ def _hold(rules: list[Rule]) -> bool:
     return True
 
 
+WARNING_CATEGORY = contextvars.ContextVar("WARNING_CATEGORY", default=ConvergenceWarning)
+
+# With a smaller residual, or a limit of fewer steps, a missing minimiser is an unlikely cause.
+_FAR, _MANY_STEPS = 1e-4, 500
 _ADVICE = {
     Status.MAX_ITER: "Raise max_iter, or check that a minimiser exists.",
-    Status.STALLED: "Raise tol if that is near rounding; else check g's gradient and h's prox.",
+    Status.STALLED: (
+        "Raise tol if that is near rounding; else check that a minimiser exists, g's gradient and "
+        "h's prox."
+    ),
     Status.NONFINITE: "Check that the data and g(x0) are finite, and that a minimiser exists.",
     Status.INVALID_INPUT: "An argument is out of range.",
 }
 
 
-def warn_unless_converged(solution: Solution, tol: ArrayLike) -> None:
+def warn_unless_converged(
+    solution: Solution, tol: ArrayLike, arguments: Arguments | None = None
+) -> None:
     """Warn about the first solve that failed, unless the results are traced."""
     if is_traced(solution.status, solution.residual, tol):
         return
@@ -242,11 +274,49 @@ def warn_unless_converged(solution: Solution, tol: ArrayLike) -> None:
     )
     message = (
         f"{subject} ended with {status.name} at residual {residual:.1e} (tol {float(tol):.1e}). "
-        f"{_ADVICE[status]}"
     )
-    if residual.dtype == np.float32 and (status == Status.STALLED or tol < 1e-6):
+    far = status < Status.NONFINITE and residual > _FAR
+    far &= (
+        np.asarray(solution.stats.iterations).ravel()[first] >= _MANY_STEPS
+        or status == Status.STALLED
+    )
+    endless = _running_off(arguments, solution.x, tol) if far and arguments else None
+    message += endless or _ADVICE[status]
+    if residual.dtype == np.float32 and status != Status.INVALID_INPUT and not endless:
         message += (
-            " It ran in float32, which can't reach a tol much below 1e-6; for float64, pass "
+            " It ran in float32, which can't reach a tol much below 1e-6 or tell nearly dependent "
+            "columns apart; for float64, pass "
             'float64 data after jax.config.update("jax_enable_x64", True).'
         )
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    warnings.warn(message, WARNING_CATEGORY.get(), stacklevel=3)
+
+
+def _running_off(arguments: Arguments, x: PyTree, tol: ArrayLike) -> str | None:
+    """A sentence that names the coefficients which have no finite optimum, if there are any."""
+    if is_traced(arguments, x) or (found := _recession(arguments, x, tol)) is None:
+        return None
+    found = found._replace(intercept=0.0) if isinstance(found, Coefficients) else found
+    labels, names = arguments.loss._frame_labels, []
+    least = max(np.max(np.abs(leaf)) for leaf in jax.tree.leaves(found)) / 10
+    for k, (path, leaf) in enumerate(jax.tree.leaves_with_path(found)):
+        for index in np.argwhere(np.abs(leaf) > least).tolist():
+            label = "" if labels is None or k else f" (column {labels[index[0]]!r})"
+            names.append(f"x{jax.tree_util.keystr(path)}{index or ''}{label}")
+    if not names:
+        return None
+    listed = ", ".join(names[:5]) + ", …" * (len(names) > 5)
+    return (
+        f"No minimiser exists: the coefficient {listed} runs to infinity, as with separable "
+        "classes or a group with no events. Penalise it or drop it."
+    )
+
+
+@quick_jit
+@precise
+def _recession(arguments: Arguments, x: PyTree, tol: ArrayLike) -> PyTree:
+    form = arguments.loss.parametrize(arguments.free)
+    problem = Problem(form.g, arguments.terms)
+    if not recession.is_possible(problem):
+        return None
+    point, start = problem.g.evaluate(form.encode(ravel(x))), form.encode(ravel(arguments.start))
+    return problem.h.layout.unravel(recession.direction(problem, point, start, jnp.asarray(tol)))

@@ -56,10 +56,11 @@ def prox_adam(
     b2: float = 0.999,
     eps: float = 1e-8,
 ) -> optax.GradientTransformation:
-    """x ← prox(x − t·m, t) with t = η/(√v + eps), from Adam's moments m and v.
+    """x ← prox(x − t·m, t) with t = η/(max(√v, |h′(x)|) + eps), from Adam's moments m and v.
 
     The prox takes the same step t as the gradient, so the fixed points are the minimisers of
-    g + h. A penalty whose prox needs one step for a whole array gets the least of them.
+    g + h. A penalty whose prox needs one step for a whole array gets the least of them. The slope
+    h′ keeps the penalty from moving a weight by more than η when it has had no gradient yet.
     """
     adam = optax.scale_by_adam(b1, b2, eps)
 
@@ -71,10 +72,23 @@ def prox_adam(
         _, new = adam.update(gradients, state)
         mean = optax.tree.bias_correction(new.mu, b1, new.count)
         square = optax.tree.bias_correction(new.nu, b2, new.count)
-        metric = jax.tree.map(lambda v: jnp.sqrt(v) + eps, square)
+        slopes = _slopes(penalty, params)
+        metric = jax.tree.map(lambda v, s: jnp.maximum(jnp.sqrt(v), s) + eps, square, slopes)
         return _prox_updates(penalty, params, mean, metric, learning_rate, state.count), new
 
     return optax.GradientTransformation(init, update)
+
+
+def _slopes(penalty: PenaltyTree, params: PyTree) -> PyTree:
+    """|h′| at each weight, or 0 where h has no derivative."""
+    _require_params(params)
+
+    def one(h: PenaltyTree, x: jax.Array) -> jax.Array:
+        slope = jax.grad(h)(x)
+        return jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0).astype(x.dtype)
+
+    leaves = jax.tree.leaves(params)
+    return structure_of(params).unflatten(map(one, _penalties(penalty, params), leaves))
 
 
 def _prox_updates(

@@ -37,7 +37,6 @@ def compiles(caplog):
 )
 def test_the_number_of_kernels_is_bounded(call, shape, most):
     program = jax.jit(call).lower(*first_call.dense(*shape)).compile()
-    print("KERNELS", program.as_text().count(" fusion("))
     assert 50 < program.as_text().count(" fusion(") <= most
 
 

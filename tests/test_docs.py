@@ -5,12 +5,13 @@ import re
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import jaxprox as jp
-from benchmarks import stress
 from benchmarks.papers.__main__ import EXPERIMENTS
 from benchmarks.papers.__main__ import main as papers
+from benchmarks.stress import problems, run
 from jaxprox import estimators, plot
 
 ROOT = Path(__file__).parent.parent
@@ -62,4 +63,5 @@ def test_the_papers_experiments_run_in_quick_mode(name, tmp_path, capsys):
 
 
 def test_a_slice_of_the_stress_run():
-    assert stress.run(count=20, each=20)[0] == {"CONVERGED": 20}
+    program = problems.Program("poisson", "weighted l1", (60, 12), np.float64, ones=True)
+    assert run.outcomes(program, range(12))[0] == {("float64", "converged"): 12}

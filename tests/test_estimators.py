@@ -67,7 +67,7 @@ def test_the_general_estimator_takes_a_loss_and_a_penalty():
     theirs = linear_model.PoissonRegressor(alpha=0.1, solver="newton-cholesky", tol=1e-12).fit(
         X, COUNTS
     )
-    close(np.exp(ours.predict(X)), theirs.predict(X))
+    close(ours.predict(X), theirs.predict(X))
 
 
 def test_lasso_cv_and_graphical_lasso_agree_with_scikit_learn():

@@ -4,11 +4,13 @@ import warnings
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 
 import jaxprox as jp
 from jaxprox import losses, solvers
+from jaxprox.penalties import L1
 from tests.support import close
 
 K = np.arange(100)
@@ -40,11 +42,44 @@ def test_a_large_term_does_not_hide_the_small_ones_in_float32():
     close(jp.minimize(g).x.coef, np.log([3, 2e5]), atol=2e-3)
 
 
-def test_a_coefficient_that_runs_off_is_not_converged():
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_cox_coefficient_that_runs_off_is_named(dtype):
     event = np.array([1, 0, 1, 0, 1, 1])
-    g = losses.Cox(np.c_[1 - event, [0.5, 1, -1, 0, 2, 0.3]], [6, 4, 5, 3, 1, 2], event)
-    with pytest.warns(jp.ConvergenceWarning):
-        assert not jp.minimize(g).converged
+    design = np.c_[[0.5, 1, -1, 0, 2, 0.3], 1 - event].astype(dtype)
+    with pytest.warns(jp.ConvergenceWarning, match=r"coefficient x\[1\] runs"):
+        assert not jp.minimize(losses.Cox(design, [6, 4, 5, 3, 1, 2], event)).converged
+
+
+RARE = np.c_[K % 10 == 0, np.sin(K), np.cos(K / 3)]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("loss", "y"),
+    [(losses.Logistic, (K % 3 == 0) | (K % 10 == 0)), (losses.Poisson, K % 10 * (K % 3))],
+)
+def test_a_coefficient_that_runs_off_beside_penalised_ones_is_named(loss, y, dtype):
+    g = loss(pd.DataFrame(RARE.astype(dtype), columns=["rare", "u", "v"]), y, intercept=True)
+    with pytest.warns(jp.ConvergenceWarning, match=r"x.coef\[0\] \(column 'rare'\) runs"):
+        fit = jp.minimize(g, L1([0, 0.01, 0.01]))
+    assert not fit.converged and np.isfinite(fit.x.coef).all()
+    assert jp.minimize(g, L1([1e-3, 0.01, 0.01])).converged
+
+
+def test_a_plain_function_that_runs_off_is_not_converged_but_one_that_is_flat_is():
+    def solve(tail):
+        return jp.minimize(lambda x: (x[0] - x[1] - 3) ** 2 + tail(x[0]), x0=np.zeros(2))
+
+    with pytest.warns(jp.ConvergenceWarning, match="No minimiser"):
+        assert not solve(lambda x: jnp.exp(-x)).converged
+    assert solve(lambda x: jnp.maximum(20 - x, 0) ** 2).value < 1e-15
+
+
+def test_an_outlier_is_not_taken_for_separation():
+    design = np.c_[np.where(K == 9, 1e5, np.sin(K)), np.ones(100)]
+    fit = jp.minimize(losses.Logistic(design.astype(np.float32), LATE))
+    assert fit.converged
+    close(fit.value, -sm.Logit(LATE, design).fit(disp=False, maxiter=99).llf / 100, atol=1e-5)
 
 
 @pytest.mark.parametrize("solver", [None, solvers.FISTA()])
@@ -52,5 +87,5 @@ def test_a_start_far_out_in_a_null_space_is_not_converged(solver):
     g, x0 = losses.LeastSquares(np.float32([[1, 1]]), [3.0]), np.float32([1e6 + 3, -1e6])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jp.ConvergenceWarning)
-        fit = jp.minimize(g, jp.penalties.L1(1.0), x0, solver=solver)
+        fit = jp.minimize(g, L1(1.0), x0, solver=solver)
     assert not fit.converged or abs(fit.value - 2.5) < 1e-4

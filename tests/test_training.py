@@ -54,7 +54,15 @@ def test_an_intercept_is_left_alone_and_a_nan_gradient_shows():
     )
     gradients = losses.Coefficients(np.array([0, np.nan]), np.zeros(()))
     updates, _ = jax.jit(optimizer.update)(gradients, optimizer.init(params), params)
-    assert updates.coef[0] == -1 and np.isnan(updates.coef[1]) and updates.intercept == 0
+    assert (
+        np.isclose(updates.coef[0], -0.1) and np.isnan(updates.coef[1]) and updates.intercept == 0
+    )
+
+
+def test_a_weight_that_has_had_no_gradient_is_not_wiped_out():
+    optimizer, params = prox_adam(1e-3, penalties.L1(1e-4)), np.ones(2)
+    updates, _ = optimizer.update(np.array([1.0, 0.0]), optimizer.init(params), params)
+    close(updates, [-1e-3, -1e-3], atol=1e-6)
 
 
 def test_a_prox_needs_the_parameters():

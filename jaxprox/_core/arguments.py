@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxprox._input.arrays import as_real, on_device, working_dtype
+from jaxprox._input.frames import row_labels, warn_if_reordered
 from jaxprox._input.rules import finite
 from jaxprox._jax.layout import Layout
 from jaxprox._jax.module import Rule, enforce, rules_within
@@ -51,6 +52,7 @@ def read_arguments(g: Objective, h: PenaltyTree, x0: PyTree, args: Any = ()) -> 
     if isinstance(g, Loss):
         if args:
             raise ValueError("args must be empty when g is a loss object, which holds its data.")
+        warn_if_reordered({"X's columns": g._frame_labels, "x0": row_labels(x0)})
         loss, x0 = g, None if x0 is None else g.conform("x0", x0)
     elif not callable(g) or isinstance(g, type | Penalty):
         raise TypeError(
@@ -74,6 +76,8 @@ def read_arguments(g: Objective, h: PenaltyTree, x0: PyTree, args: Any = ()) -> 
 def terms_for(loss: Loss, h: PenaltyTree) -> Terms:
     template = loss.template
     penalties = penalties_for(loss.spread(h), template)
+    for labels in penalties[0]._frame_labels or ():
+        warn_if_reordered({"X's columns": loss._frame_labels, "the penalty's parameter": labels})
     return Terms.bind(penalties, Layout.of(template), jax.tree.leaves(template)[0].dtype)
 
 

@@ -1,17 +1,17 @@
 """The derivative of a solution, from the fixed point x = prox(x − T∇g(x))."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 
 from jaxprox._core.problem import Problem
 from jaxprox._core.working_set import Selection, top_rows
 from jaxprox._jax.batching import serial_vmap
 from jaxprox._jax.control import precise, select, when
 from jaxprox._jax.layout import structure_of
-from jaxprox._jax.numerics import eps, largest, quotient, straight_through
+from jaxprox._jax.numerics import eps, largest, quotient
+from jaxprox._jax.tangents import ZERO, instantiated, straight_through, with_tangent
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox._linalg.direct import solve_dense
 from jaxprox._linalg.factor import Factor
@@ -49,27 +49,38 @@ class Factorisation(NamedTuple):
     used: jax.Array | None = None
 
 
-@jax.custom_jvp
-def attach(
-    problem: Problem, found: FixedPoint, kept: Factorisation | None
-) -> tuple[jax.Array, jax.Array]:
-    """x and g(x) + h(x), as functions of the problem's arrays."""
-    return found.x, found.value
+def attach(problem: Problem, found: FixedPoint, kept: Factorisation | None) -> jax.Array:
+    """x and then g(x) + h(x), as functions of the problem's arrays. Pass them through `or_nan`."""
+    return _implicit(jnp.append(found.x, found.value), problem, found, kept)
 
 
+@with_tangent
 @precise
-def _attach_jvp(primals: PyTree, tangents: PyTree) -> Any:
-    problem, found, kept = primals
-    x, value = attach(*primals)  # Through `attach` again, for the next order.
+def _implicit(primals: PyTree, tangents: PyTree) -> jax.Array:
+    _, problem, found, kept = primals
+    x = _implicit(*primals)[:-1]
     leaves, structure = jax.tree.leaves(problem), structure_of(problem)
-    dots = jax.tree.leaves(tangents[0])
+    dots = jax.tree.leaves(tangents[1])
     # Only what is perturbed is differentiated: a tangent of zeros for X would be as large as X.
-    moving = [k for k, dot in enumerate(dots) if _perturbs(dot)]
-    values, pushes = [leaves[k] for k in moving], [dots[k] for k in moving]
+    moving = [k for k, dot in enumerate(dots) if dot is not ZERO]
+    values = [leaves[k] for k in moving]
+    if not moving:
+        return jnp.zeros_like(primals[0])
+    # A failed solve sends nothing back. A design that a batch shares is not masked for each solve:
+    # it is safe as long as all that it meets is finite.
+    design = max(leaves, key=jnp.size)
+    big = [leaf is design and jnp.ndim(leaf) > 1 for leaf in leaves]
+    if any(big[k] for k in moving):
+        leaves = [a if b else _finite(a, found.trusted) for a, b in zip(leaves, big, strict=True)]
+        x, found = jax.tree.map(lambda a: _finite(a, found.trusted), (x, found))
+        values = [leaves[k] for k in moving]
+    pushes = [dots[k] if big[k] else jnp.where(found.trusted, dots[k], 0) for k in moving]
 
     def perturbed(values: list[jax.Array]) -> Problem:
         changed = dict(zip(moving, values, strict=True))
-        return structure.unflatten(changed.get(k, leaf) for k, leaf in enumerate(leaves))
+        return structure.unflatten(
+            changed.get(k, leaf) for k, leaf in enumerate(leaves)
+        ).for_derivatives()
 
     def point_of(problem: Problem) -> Point:
         point = problem.g.evaluate(x)
@@ -84,27 +95,46 @@ def _attach_jvp(primals: PyTree, tangents: PyTree) -> Any:
         return problem.g.value(x) + problem.h(x)
 
     _, push = jax.jvp(forward_backward, (values,), (pushes,))
-    system = _system(problem, point_of(problem), found.step, found.dual)
+    own = perturbed(values)
+    system = _system(own, point_of(own), found.step, found.dual)
     fixed = jax.lax.stop_gradient((problem, found, kept))
     solve = differentiable_solve(system.M, lambda rhs: _solve_on_support(*fixed, rhs)[0])
     kinks_move = any(
-        not penalty.fixed_kinks and any(map(_perturbs, jax.tree.leaves(dot)))
-        for penalty, dot in zip(problem.h.penalties, tangents[0].h.penalties, strict=True)
+        not penalty.fixed_kinks and any(leaf is not ZERO for leaf in jax.tree.leaves(dot))
+        for penalty, dot in zip(problem.h.penalties, tangents[1].h.penalties, strict=True)
     )
     if kinks_move:
         x_dot = system.solve(push, solve)
     else:  # The push lies on the support, and nothing off it has to be touched.
         x_dot = system.root * system.P(solve(push / system.root))
-    x_dot *= jnp.where(found.trusted, 1, jnp.nan).astype(x.dtype)
     _, value_dot = jax.jvp(objective, (values, x), (pushes, x_dot))
-    return (x, value), (x_dot, value_dot)
+    return jnp.append(x_dot, value_dot)
 
 
-attach.defjvp(_attach_jvp, symbolic_zeros=True)
+def _finite(array: jax.Array, trusted: jax.Array) -> jax.Array:
+    floating = jnp.issubdtype(jnp.result_type(array), jnp.floating)
+    return jnp.where(trusted | jnp.isfinite(array), array, 1) if floating else array
 
 
-def _perturbs(tangent: PyTree) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+@with_tangent
+def or_nan(primals: PyTree, tangents: PyTree) -> jax.Array:
+    """`or_nan(results, trusted, problem)` is `results`, with NaN derivatives unless trusted.
+
+    A cotangent of zero still gives zero, so a failed solve that the user masks does no harm.
+    """
+    results, trusted, _ = primals
+    dots = [dot for dot in jax.tree.leaves(tangents[2]) if dot is not ZERO]
+    own = jnp.where(trusted, instantiated(results, tangents[0]), 0)
+    if not dots:
+        return own
+    # A linear solve is the one linear map whose transpose can be written by hand under `vmap`.
+    spoilt = jax.lax.custom_linear_solve(
+        lambda v: v,
+        jnp.broadcast_to(sum(jnp.sum(dot).astype(own.dtype) for dot in dots), own.shape),
+        solve=lambda _, b: jnp.where(trusted, jnp.zeros_like(b), jnp.nan),
+        transpose_solve=lambda _, c: jnp.where(trusted | (c == 0), jnp.zeros_like(c), jnp.nan),
+    )
+    return own + spoilt
 
 
 def _system(problem: Problem, point: Point, step: jax.Array, dual: Dual | None) -> FixedPointSystem:

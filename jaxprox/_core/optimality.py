@@ -77,9 +77,14 @@ def _with_prox_error(residual: jax.Array, dual: Dual | None) -> tuple[jax.Array,
 
 
 def change_in_predictions(
-    problem: Problem, point: Point, scaling: Scaling, move: jax.Array, predictions: jax.Array
+    problem: Problem,
+    point: Point,
+    scaling: Scaling,
+    move: jax.Array,
+    predictions: jax.Array,
+    factor: jax.Array,
 ) -> jax.Array:
-    """The relative length of a linear model's step, given the predictions at its end.
+    """The relative length of a linear model's step, given its end's predictions and its shortfall.
 
     It is their largest change beyond rounding, over a typical working residual, so a direction
     that no row sees does not count. A row of little curvature counts for little, unless h hardly
@@ -92,9 +97,12 @@ def change_in_predictions(
     terms = [problem.h.summands(point.x + move / eps(z)), point.gradient * move]
     far, slope = reduce_together(sums=terms)
     unbounded = far * eps(z) <= jnp.abs(slope) / 10
-    change = jnp.abs(predictions - z) * jnp.where(unbounded, 1, jnp.sqrt(jnp.minimum(share, 1)))
+    in_full = unbounded | model.anchored
+    change = jnp.abs(model.identifiable(predictions - z)) * jnp.where(
+        in_full, 1, jnp.sqrt(jnp.minimum(share, 1))
+    )
     change, high, low = maxima(*(jnp.where(counted, each, -jnp.inf) for each in (change, z, -z)))
-    change = jnp.maximum(change - 8 * eps(z) * jnp.maximum(high, low), 0)
+    change = jnp.maximum(factor * change - 8 * eps(z) * jnp.maximum(high, low), 0)
     residual = quotient(scaling.row_slopes, scaling.row_curvatures)
     return _share(change, residual + _RANGE_SHARE * (high + low))
 
@@ -108,6 +116,29 @@ def relative_decrement(
     # If x has run far along a flat direction, only the step along x itself can still be seen.
     along = jnp.abs((move / scaling.step) @ x) + eps(x) / 2 * scaling.size**2
     return jnp.maximum(jnp.sqrt(_share(jnp.abs(decrease), size)), _share(along, size))
+
+
+def shortfall(problem: Problem, point: Point, scaling: Scaling, move: jax.Array) -> jax.Array:
+    """The factor, at least 1, by which a Newton step stops short of the minimum along its line.
+
+    A Hessian matrix loses a curvature below ε of its diagonal, and then gives a tiny step along
+    such a valley. A product with g's own Hessian sees curvatures down to ε².
+    """
+    if problem.remainder is not None:
+        return jnp.ones((), move.dtype)
+    if g := problem.predictor:
+        along, gradient = g.model.identifiable(g.predict(move)), point.cache.gradient
+        bend = g.model.row_hessian(point.cache.x)(along)
+        noise = quotient(scaling.row_slopes, jnp.sqrt(scaling.row_curvatures))
+    else:
+        along, gradient, bend = move, point.gradient, problem.g.hessian(point)(move)
+        noise = scaling.size + jnp.sqrt(jnp.abs(point.value))
+    slope, curvature = reduce_together(sums=[gradient * along, bend * along])
+    here, there, beyond = (problem.h.summands(point.x + k * move) for k in range(3))
+    rounding = 4 * jnp.abs(here) + noise / 4 * jnp.sqrt(scaling.diagonal) * jnp.abs(move)
+    terms = [there - here + eps(move) * rounding, jnp.abs(beyond - 2 * there + here)]
+    rise, kinks = reduce_together(sums=terms)
+    return jnp.fmax(quotient(-slope - rise, jnp.abs(curvature) + kinks), 1)
 
 
 def _share(part: jax.Array, rest: jax.Array) -> jax.Array:
@@ -142,6 +173,8 @@ def newton_step_length(problem: Problem, state: PyTree, hessian: Product) -> jax
         z = conjugate_gradients(system.M, rhs, accuracy, _MAX_PRODUCTS, truncate=True)[0]
         correction = jnp.where(accuracy < 1, system.correction(move, z), 0)
         move, decrease = move + correction, decrease + jnp.abs(sum_of(z * rhs))
+    factor = shortfall(problem, point, scaling, move)
     if g := problem.predictor:
-        return change_in_predictions(problem, point, scaling, move, point.cache.x + g.predict(move))
-    return relative_decrement(point, scaling, hessian, target, decrease)
+        z = point.cache.x + g.predict(move)
+        return change_in_predictions(problem, point, scaling, move, z, factor)
+    return relative_decrement(point, scaling, hessian, target, factor * decrease)

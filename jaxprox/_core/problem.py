@@ -1,5 +1,7 @@
 """g + h on flat vectors."""
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 
@@ -17,6 +19,8 @@ class Problem(Module):
     static = ("matrix_free",)
     matrix_free = False
     """Whether no Hessian matrix may be formed, however small."""
+    basis: jax.Array | None = None
+    """A change of basis among the unpenalised rows of x, in which `loss` is written."""
 
     def __init__(self, loss: Smooth, h: Terms) -> None:
         self.loss = loss
@@ -30,6 +34,12 @@ class Problem(Module):
     def predictor(self) -> LinearPredictor | None:
         """The loss, if it is a function of linear predictions."""
         return self.loss if isinstance(self.loss, LinearPredictor) else None
+
+    def for_derivatives(self) -> Self:
+        """The same problem, in which a weight that is zero may still have a derivative."""
+        if self.basis is None:
+            return self
+        return self.replace(remainder=_InUserBasis(self.h, self.basis), basis=None)
 
     def extend(self, x: jax.Array, cache: PyTree) -> Point:
         """g at x, from the cache of a point with the same nonzero entries."""
@@ -73,6 +83,16 @@ class Problem(Module):
         """The most rows in a working set, or 0 if g or h can't use one."""
         sparse = self.h.penalties[0].restrictable and self.h.layout.shapes[0]
         return self.loss.working_set_size() if sparse and isinstance(self.loss, Restrictable) else 0
+
+
+class _InUserBasis(Module):
+    """h in the user's basis less h in the solver's. It is zero, but its derivatives are not."""
+
+    def __init__(self, h: Terms, change: jax.Array) -> None:
+        self.h, self.change = h, change
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return self.h((self.change @ x.reshape(len(self.change), -1)).ravel()) - self.h(x)
 
 
 class Subproblem(Problem):

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxprox._core import recession
 from jaxprox._core.driver import Options, drive
 from jaxprox._core.implicit import FixedPoint
 from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import when
 from jaxprox._jax.module import Rule, rules_within
-from jaxprox._jax.numerics import eps, some
+from jaxprox._jax.numerics import eps, largest, some
 from jaxprox._jax.types import ArrayLike, PyTree, Scalar
 from jaxprox.losses.smooth import Point
 from jaxprox.solution import History, Status
@@ -126,14 +127,22 @@ def _solve(instance: Instance, state: State, options: Options) -> tuple[Outcome,
         instance.solver, problem, state._replace(point=point), max_iter, options, history
     )
 
-    value, residual = problem.objective(state.point), state.residual
-    broken = ~(valid & jnp.isfinite(residual) & jnp.isfinite(state.point.value))
+    end, residual = state.point, state.residual
+    value = problem.objective(end)
+    # A gradient that underflows, as with separable classes, leaves x and f as good as ever.
+    endless = (
+        (residual == jnp.inf) & (largest(end.gradient) < 1) & (state.scaling.magnitude < jnp.inf)
+    )
+    if recession.is_possible(problem):
+        endless |= some(recession.direction(problem, end, point.x, tol, residual <= tol) != 0)
+    residual = jnp.where(endless, 1, residual)
+    broken = ~(valid & jnp.isfinite(residual) & jnp.isfinite(end.value))
     status: Any = jnp.where(state.iterations >= max_iter, Status.MAX_ITER, Status.STALLED)
     status = jnp.where((residual <= tol) & jnp.isfinite(value), Status.CONVERGED, status)
     status = jnp.where(valid, jnp.where(broken, Status.NONFINITE, status), Status.INVALID_INPUT)
     # A stall at the floor that rounding sets is a solution; one far above it is not.
     trusted = ~broken & ((status != Status.STALLED) | (residual <= eps(value) ** (1 / 3)))
-    x, value = (jnp.where(broken, jnp.nan, each) for each in (state.point.x, value))
     dual = state.dual and state.dual._replace(accuracy=jnp.zeros_like(value))
-    found = FixedPoint(x, value, state.point.gradient, state.scaling.step, dual, trusted)
+    found = FixedPoint(end.x, value, end.gradient, state.scaling.step, dual, trusted)
+    residual = jnp.where(broken, state.residual, residual)
     return Outcome(found, residual, status.astype(jnp.int32), state.counts, history), state

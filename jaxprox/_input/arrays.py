@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxprox._input.frames import require_numbers
+from jaxprox._jax.layout import copy_to_device
 from jaxprox._jax.module import is_traced
 from jaxprox._jax.types import ArrayLike, DType, PyTree, Shape
 
@@ -22,20 +24,19 @@ def as_real(name: str, value: ArrayLike) -> ArrayLike:
 
 
 def _from_host(name: str, value: ArrayLike) -> np.ndarray:
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; drop or impute them.")
+    require_numbers(name, value)
     try:
         array = np.asarray(value)
-        if array.dtype == object and hasattr(value, "to_numpy"):
-            # pandas gives objects for mixed and nullable columns.
-            array = value.to_numpy(dtype=float, na_value=np.nan)
-        elif array.dtype == object:
-            array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
-    if array.dtype.kind in "USMm":
-        raise TypeError(f"{name} has dtype {array.dtype}; encode it as numbers.")
-    return array
+    require_numbers(name, array)
+    try:
+        if array.dtype == object and hasattr(value, "to_numpy"):
+            # pandas gives objects for mixed and nullable columns.
+            return value.to_numpy(dtype=float, na_value=np.nan)
+        return array.astype(float) if array.dtype == object else array
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
 
 
 def working_dtype(*arrays: Any) -> np.dtype:
@@ -46,14 +47,14 @@ def working_dtype(*arrays: Any) -> np.dtype:
 
 
 def on_device(array: ArrayLike, dtype: DType) -> jax.Array:
-    """A JAX array that stays concrete inside `jit` if it was, so that it can be checked."""
+    """A JAX array that stays concrete inside `jit` if it was, and shares nothing with NumPy's."""
     if is_traced(array):
         return array.astype(dtype)
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         if isinstance(array, jax.Array):
             return jnp.asarray(array, dtype)
         # Converted on the host, since on the device each new shape would be compiled for.
-        return jax.device_put(np.asarray(array, jax.dtypes.canonicalize_dtype(dtype)))
+        return copy_to_device(np.asarray(array), dtype)
 
 
 def as_data(name: str, value: ArrayLike, dtype: DType | None = None) -> jax.Array:
@@ -105,6 +106,19 @@ def cast(tree: PyTree, dtype: DType) -> PyTree:
         return leaf if leaf.dtype == dtype and not leaf.weak_type else on_device(leaf, dtype)
 
     return jax.tree.map(convert, tree)
+
+
+def extreme(dtype: DType) -> float:
+    """A λ beyond any that matters, whose square is still finite."""
+    return float(jnp.finfo(dtype).max) ** 0.49
+
+
+def capped(weight: ArrayLike, dtype: DType) -> ArrayLike:
+    """A penalty's weight, with ∞ made a number that holds x at zero but gives no 0·∞."""
+    if not is_traced(weight) and not np.any(np.asarray(weight) == np.inf):
+        return weight
+    xp: Any = jnp if is_traced(weight) else np
+    return xp.where(weight == np.inf, extreme(dtype), weight).astype(dtype)
 
 
 def as_key(key: Any) -> jax.Array:

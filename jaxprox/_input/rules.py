@@ -25,6 +25,11 @@ def nonnegative(name: str, array: ArrayLike) -> Rule:
     return Rule(message, lambda a: (a >= 0) & (a < np.inf), (array,))
 
 
+def weight(name: str, array: ArrayLike) -> Rule:
+    """The rule for a penalty's weight, which may be infinite."""
+    return Rule(f"{name} must be non-negative, and not NaN.", lambda a: a >= 0, (array,))
+
+
 def above(name: str, array: ArrayLike, bound: float = 0) -> Rule:
     """The rule that bound < array < ∞."""
     message = f"{name} must be finite and greater than {bound}."

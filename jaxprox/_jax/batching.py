@@ -12,6 +12,15 @@ from jaxprox._jax.sharding import is_sharded
 from jaxprox._jax.types import ArrayLike, PyTree
 
 
+@jax.custom_batching.custom_vmap
+def in_all_lanes(mask: jax.Array) -> jax.Array:
+    """The mask, and under `vmap` the entries that are true for every element of the batch."""
+    return mask
+
+
+in_all_lanes.def_vmap(lambda size, batched, masks: (in_all_lanes(jnp.all(masks, axis=0)), False))
+
+
 def serial_vmap(
     function: Callable[..., tuple[PyTree, PyTree]],
     together: Callable[..., bool] = lambda *batched: False,

@@ -7,8 +7,12 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxprox._jax.types import PyTree, Shape
+from jaxprox._jax.types import DType, PyTree, Shape
+
+# Bytes. A CPU device adopts a buffer that is aligned so, and would copy any other once more.
+_ALIGNMENT = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +45,16 @@ class Layout:
 def ravel(tree: PyTree) -> jax.Array:
     """All leaves in one vector."""
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def copy_to_device(array: np.ndarray, dtype: DType) -> jax.Array:
+    """A JAX array that later changes to `array` can't reach, as they can `jax.device_put`'s."""
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+    memory = np.empty(array.size * dtype.itemsize + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(array.shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
+    np.copyto(copy, array, casting="unsafe")
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(copy)
 
 
 def structure_of(tree: PyTree, is_leaf: Any = None) -> Any:

@@ -14,6 +14,9 @@ UPGRADES: dict[type, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 """For a class whose fields have changed, today's fields from those in a pickle."""
 
 
+_NOT_FIELDS = "_frozen", "_frame_labels"
+
+
 class Rule(NamedTuple):
     """A condition on the values of some arrays, and what to say when it fails.
 
@@ -65,6 +68,8 @@ class Module:
 
     static: ClassVar[tuple[str, ...]] = ()
     _static_names: ClassVar[frozenset[str]] = frozenset()
+    _frame_labels: Any = None
+    """Those of the data frames that it was built from. They are no part of the tree."""
 
     def __init_subclass__(cls) -> None:
         cls._static_names = frozenset(
@@ -77,6 +82,7 @@ class Module:
         def build_and_freeze(self: Module, *args: Any, **kwargs: Any) -> None:
             build(self, *args, **kwargs)
             if type(self) is cls:
+                self._note_labels([*args, *kwargs.values()])
                 vars(self)["_frozen"] = True
                 enforce(self.rules())
 
@@ -109,8 +115,11 @@ class Module:
         vars(copy).update(vars(self), **changes)
         return copy
 
+    def _note_labels(self, arguments: list[Any]) -> None:
+        """Keep what is wanted of the labels of `__init__`'s arguments."""
+
     def _fields(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_frozen"}
+        return {name: value for name, value in vars(self).items() if name not in _NOT_FIELDS}
 
     def _flatten(self) -> tuple[list[Any], Any]:
         fields = self._fields()

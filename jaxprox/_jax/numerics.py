@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._jax.types import ArrayLike, Scalar
+from jaxprox._jax.tangents import instantiated, with_tangent
+from jaxprox._jax.types import ArrayLike, PyTree, Scalar
 
 # One kernel for several reductions is not vectorised, which beyond this length is what counts.
 _SHORT = 8192
@@ -73,29 +74,25 @@ def maxima(*arrays: jax.Array) -> list[jax.Array]:
     return reduce_together(arrays)
 
 
-@jax.custom_jvp
 def sum_of(array: jax.Array) -> jax.Array:
     """`jnp.sum`, in one kernel if the array is short: XLA splits only a reduction that is alone."""
     if array.size > _SHORT:
         return jnp.sum(array)
-    return jnp.add(*reduce_together(sums=[array, jnp.zeros_like(array)]))
+    total = jnp.add(*reduce_together(sums=[lax.stop_gradient(array), jnp.zeros_like(array)]))
+    return _as_sum(total, array)
 
 
-sum_of.defjvp(lambda primals, tangents: (sum_of(*primals), jnp.sum(*tangents)))
+@with_tangent
+def _as_sum(primals: PyTree, tangents: PyTree) -> jax.Array:
+    return jnp.sum(instantiated(primals[1], tangents[1]))
 
 
-@jax.custom_jvp
 def largest(array: jax.Array) -> jax.Array:
     """max |array|, and ∞ if any entry is NaN. It only sets scales, so it has no derivative."""
-    sizes = jnp.abs(array)
-    return (
-        maxima(sizes)[0]
-        if array.size > _SHORT
-        else jnp.maximum(*maxima(sizes, jnp.zeros_like(sizes)))
-    )
-
-
-largest.defjvp(lambda primals, _: (size := largest(*primals), jnp.zeros_like(size)))
+    sizes = jnp.abs(lax.stop_gradient(array))
+    if array.size > _SHORT:
+        return maxima(sizes)[0]
+    return jnp.maximum(*maxima(sizes, jnp.zeros_like(sizes)))
 
 
 def some(mask: jax.Array) -> jax.Array:
@@ -106,15 +103,6 @@ def some(mask: jax.Array) -> jax.Array:
 def null_curvature(like: jax.Array) -> float:
     """A curvature, relative to the diagonal, that is just safely above rounding."""
     return max(8 * eps(like), eps(like) ** 0.75 * (like.dtype == np.float64))
-
-
-@jax.custom_jvp
-def straight_through(known: jax.Array, formula: jax.Array) -> jax.Array:
-    """The value of `known` with the derivatives of `formula`, whose value need not be computed."""
-    return known
-
-
-straight_through.defjvp(lambda primals, tangents: (straight_through(*primals), tangents[1]))
 
 
 def last(count: Scalar, size: int) -> jax.Array:

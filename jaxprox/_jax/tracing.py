@@ -8,7 +8,7 @@ import jax.extend.core as jex
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._jax.layout import structure_of
+from jaxprox._jax.layout import copy_to_device, structure_of
 from jaxprox._jax.module import Module
 from jaxprox._jax.types import ArrayLike, PyTree
 
@@ -48,7 +48,7 @@ class Traced(Module):
 
 def _opened(closed: Any) -> tuple[jex.Jaxpr, list[ArrayLike]]:
     """The program with its constants and floating literals as first arguments, and their values."""
-    variables, values = list(closed.jaxpr.constvars), list(closed.consts)
+    variables, values = list(closed.jaxpr.constvars), list(map(_unshared, closed.consts))
 
     def lifted(atom: Any, primitive: str = "") -> Any:
         aval = atom.aval
@@ -69,6 +69,11 @@ def _opened(closed: Any) -> tuple[jex.Jaxpr, list[ArrayLike]]:
     return closed.jaxpr.replace(
         constvars=[], invars=inputs, eqns=equations, outvars=outputs
     ), values
+
+
+def _unshared(value: ArrayLike) -> ArrayLike:
+    """A copy of a NumPy array, which its owner could change later."""
+    return value if isinstance(value, jax.Array) else copy_to_device(np.asarray(value), value.dtype)
 
 
 class _Program:

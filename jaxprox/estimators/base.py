@@ -1,8 +1,8 @@
-"""What the estimators share: checking and padding data, precision, and warnings."""
+"""What the estimators share: reading data, precision, and warnings."""
 
 import contextlib
 import numbers
-import warnings
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -10,13 +10,25 @@ import jax
 import numpy as np
 import sklearn.exceptions
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
+from jaxprox._input.frames import (
+    column_labels,
+    require_numbers,
+    require_unmasked,
+    row_labels,
+    sparse_if_stored_so,
+    warn_if_reordered,
+    without_categories,
+)
 from jaxprox._jax.types import ArrayLike, MatrixLike, PenaltyTree
 from jaxprox.solution import ConvergenceWarning
-from jaxprox.solve import minimize
+from jaxprox.solve import WARNING_CATEGORY, minimize
 
+_SPARSE = "csr", "csc"
 FLOATS = np.float64, np.float32
+# scikit-learn's checks swap the process's warning filters, and threads would leave them swapped.
+ONE_THREAD = threading.Lock()
 
 
 class _Warning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
@@ -25,13 +37,25 @@ class _Warning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
 
 @contextlib.contextmanager
 def solving() -> Iterator[None]:
-    """Allow float64 for this thread only, and warn as scikit-learn does."""
-    with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
-        yield
-    for warning in caught:
-        ours = issubclass(warning.category, ConvergenceWarning)
-        warnings.warn(str(warning.message), _Warning if ours else warning.category, stacklevel=4)
+    """For this thread only, allow float64 and warn as scikit-learn does."""
+    token = WARNING_CATEGORY.set(_Warning)
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        WARNING_CATEGORY.reset(token)
+
+
+def read_table(estimator: BaseEstimator, X: MatrixLike, *y: ArrayLike, **options: Any) -> Any:
+    """scikit-learn's `validate_data`, after the checks that the losses make."""
+    require_numbers("X", X)
+    require_numbers("X", np.asarray(X) if isinstance(X, list | tuple) else None)
+    with ONE_THREAD:
+        if (matrix := sparse_if_stored_so("X", X)) is X:
+            return validate_data(estimator, X, *y, dtype=FLOATS, **options)
+        # The frame's names are all that is taken from it.
+        validate_data(estimator, X, skip_check_array=True, reset=options.pop("reset", True))
+        return (check_X_y if y else check_array)(matrix, *y, dtype=FLOATS, **options)
 
 
 def check_number(name: str, value: ArrayLike) -> None:
@@ -42,9 +66,11 @@ def check_number(name: str, value: ArrayLike) -> None:
 def checked_weights(sample_weight: ArrayLike, X: MatrixLike) -> np.ndarray | None:
     if sample_weight is None:
         return None
+    require_numbers("sample_weight", sample_weight)
     n = X.shape[0]
     given = np.full(n, sample_weight) if np.isscalar(sample_weight) else sample_weight
-    weights = check_array(given, ensure_2d=False, dtype=X.dtype, input_name="sample_weight")
+    with ONE_THREAD:
+        weights = check_array(given, ensure_2d=False, dtype=X.dtype, input_name="sample_weight")
     if weights.shape != (n,):
         raise ValueError(f"sample_weight has shape {weights.shape}, but X has {n} rows.")
     return weights
@@ -54,6 +80,8 @@ class Data(NamedTuple):
     X: MatrixLike
     y: np.ndarray
     weights: np.ndarray | None
+    columns: Any
+    """Their labels, if X was a data frame."""
 
 
 class LinearEstimator(BaseEstimator):
@@ -66,11 +94,24 @@ class LinearEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _checked(self, X: MatrixLike, y: ArrayLike, **options: Any) -> tuple[Any, np.ndarray]:
-        return validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=FLOATS, **options)
+    def _read(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike, **options: Any) -> Data:
+        rows = {"X": X, "y": y, "sample_weight": sample_weight}
+        warn_if_reordered({name: row_labels(each) for name, each in rows.items()})
+        if options.get("y_numeric"):
+            require_numbers("y", without_categories(y) if self._takes_labels() else y)
+        else:
+            require_unmasked("y", y)
+        matrix, y = read_table(self, X, y, accept_sparse=_SPARSE, **options)
+        y = y.toarray() if hasattr(y, "toarray") else y
+        y = y[:, 0] if y.shape[1:] == (1,) else y
+        return Data(matrix, y, checked_weights(sample_weight, matrix), column_labels(X))
+
+    def _takes_labels(self) -> bool:
+        return False
 
     def _loss(self, loss: Callable[..., Any], data: Data) -> Any:
-        return loss(data.X, data.y, intercept=self.fit_intercept, sample_weight=data.weights)
+        g = loss(data.X, data.y, intercept=self.fit_intercept, sample_weight=data.weights)
+        return g.replace(_frame_labels=data.columns)
 
     def _solve(
         self, loss: Callable[..., Any], data: Data, h: PenaltyTree, solver: Any = None
@@ -86,5 +127,5 @@ class LinearEstimator(BaseEstimator):
 
     def _linear(self, X: MatrixLike) -> np.ndarray:
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=FLOATS, reset=False)
+        X = read_table(self, X, accept_sparse=_SPARSE, reset=False)
         return X @ self.coef_.T + self.intercept_

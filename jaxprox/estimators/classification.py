@@ -9,7 +9,7 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from jaxprox import losses, penalties
 from jaxprox._jax.types import ArrayLike, MatrixLike
-from jaxprox.estimators.base import Data, LinearEstimator, check_number, checked_weights
+from jaxprox.estimators.base import ONE_THREAD, LinearEstimator, check_number
 
 
 class SparseLogisticRegression(ClassifierMixin, LinearEstimator):
@@ -34,16 +34,16 @@ class SparseLogisticRegression(ClassifierMixin, LinearEstimator):
     def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Set `classes_`, `coef_`, `intercept_` and `n_iter_`."""
         check_number("alpha", self.alpha)
-        X, y = self._checked(X, y)
-        check_classification_targets(y)
-        classes, labels = np.unique(y, return_inverse=True)
-        data = Data(X, labels, checked_weights(sample_weight, X))
-        present = np.bincount(data.y, data.weights) != 0
+        data = self._read(X, y, sample_weight)
+        with ONE_THREAD:
+            check_classification_targets(data.y)
+        classes, labels = np.unique(data.y, return_inverse=True)
+        present = np.bincount(labels, data.weights) != 0
         if present.sum() < 2:
             found = "only one class" if present.any() else "only rows whose sample_weight is zero"
             raise ValueError(f"y has {found}; at least 2 classes are needed.")
         self.classes_ = classes[present]
-        data = data._replace(y=np.maximum(np.cumsum(present) - 1, 0)[data.y])
+        data = data._replace(y=np.maximum(np.cumsum(present) - 1, 0)[labels])
         loss = losses.Logistic if len(self.classes_) == 2 else losses.Multinomial
         self._solve(loss, data, penalties.ElasticNet(self.alpha, self.l1_ratio))
         self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)

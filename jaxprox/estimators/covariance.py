@@ -5,10 +5,9 @@ from typing import Self
 import numpy as np
 import scipy.linalg
 from sklearn.covariance import EmpiricalCovariance
-from sklearn.utils.validation import validate_data
 
 from jaxprox._jax.types import ArrayLike, MatrixLike
-from jaxprox.estimators.base import FLOATS, check_number, solving
+from jaxprox.estimators.base import check_number, read_table, solving
 from jaxprox.graphical import graphical_lasso
 
 
@@ -37,7 +36,7 @@ class GraphicalLasso(EmpiricalCovariance):
         check_number("alpha", self.alpha)
         if self.covariance not in (None, "precomputed"):
             raise ValueError(f"covariance must be None or 'precomputed', not {self.covariance!r}.")
-        X = validate_data(self, X, dtype=FLOATS, ensure_min_samples=2)
+        X = read_table(self, X, ensure_min_samples=2)
         p = X.shape[1]
         centred = self.assume_centered or self.covariance is not None
         self.location_ = np.zeros(p, X.dtype) if centred else X.mean(axis=0)

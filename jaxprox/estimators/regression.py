@@ -1,5 +1,6 @@
 """Estimators for a numeric response."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, Self
@@ -11,7 +12,7 @@ from sklearn.model_selection import check_cv
 from jaxprox import losses, penalties
 from jaxprox._jax.types import ArrayLike, MatrixLike, PenaltyTree
 from jaxprox.cross_validation import validate_on
-from jaxprox.estimators.base import Data, LinearEstimator, check_number, checked_weights, solving
+from jaxprox.estimators.base import ONE_THREAD, Data, LinearEstimator, check_number, solving
 
 
 class _Regressor(RegressorMixin, LinearEstimator):
@@ -27,9 +28,7 @@ class _MultiOutput(_Regressor):
         return tags
 
     def _data(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike) -> Data:
-        X, y = self._checked(X, y, multi_output=True, y_numeric=True)
-        y = y.toarray() if hasattr(y, "toarray") else y
-        return Data(X, y[:, 0] if y.shape[1:] == (1,) else y, checked_weights(sample_weight, X))
+        return self._read(X, y, sample_weight, multi_output=True, y_numeric=True)
 
 
 class ElasticNet(_MultiOutput):
@@ -111,7 +110,7 @@ class GroupLasso(_MultiOutput):
 
 
 class GeneralizedLinearEstimator(_MultiOutput):
-    """Any linear model with any penalty. `predict` gives the linear predictor z.
+    """Any linear model with any penalty.
 
     Args:
         loss: A class such as `losses.Poisson`, or a function with its signature, such as
@@ -138,6 +137,27 @@ class GeneralizedLinearEstimator(_MultiOutput):
         data = self._data(X, y, sample_weight)
         self._solve(self.loss or losses.LeastSquares, data, self.penalty, self.solver)
         return self
+
+    def predict(self, X: MatrixLike) -> np.ndarray:
+        """The mean response: exp(z) for `Poisson` and `Gamma`, and probabilities for labels."""
+        z = self._linear(X)
+        with solving():
+            return np.array(self._kind().inverse_link(z))
+
+    def _kind(self) -> Any:
+        """The class of the loss."""
+        loss = self.loss or losses.LeastSquares
+        while isinstance(loss, functools.partial):
+            loss = loss.func
+        return loss if isinstance(loss, type) else getattr(self, "_fitted_kind", losses.LinearModel)
+
+    def _takes_labels(self) -> bool:
+        return self._kind().classifies
+
+    def _loss(self, loss: Callable[..., Any], data: Data) -> Any:
+        g = super()._loss(loss, data)
+        self._fitted_kind = type(g)
+        return g
 
 
 class LassoCV(_Regressor):
@@ -169,12 +189,13 @@ class LassoCV(_Regressor):
 
     def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
         """Choose `alpha_`, and fit all rows with it."""
-        X, y = self._checked(X, y, y_numeric=True)
-        data = Data(X, y, checked_weights(sample_weight, X))
-        splits = list(check_cv(self.cv).split(X, y))
+        data = self._read(X, y, sample_weight, y_numeric=True)
+        with ONE_THREAD:
+            splits = list(check_cv(self.cv).split(data.X, data.y))
         rows = np.arange(len(data.y))
         train, test = (
-            np.array([np.isin(rows, rows[split[k]]) for split in splits]) for k in (0, 1)
+            np.array([np.bincount(rows[split[k]], minlength=rows.size) for split in splits])
+            for k in (0, 1)
         )
         count = isinstance(self.alphas, numbers.Integral)
         grid = (
@@ -192,6 +213,7 @@ class LassoCV(_Regressor):
                 g, penalty, train, test, tol=self.tol, max_iter=self.max_iter, **grid
             )
             self.alphas_, self.mse_path_ = np.array(result.lambdas), 2 * np.array(result.losses).T
-            self.alpha_ = float(result.best_lambda)
+        # Folds count alike, as in scikit-learn.
+        self.alpha_ = float(self.alphas_[np.nanargmin(self.mse_path_.mean(axis=1))])
         self._solve(losses.LeastSquares, data, penalty(self.alpha_))
         return self

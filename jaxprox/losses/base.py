@@ -19,11 +19,19 @@ def _same(x: jax.Array) -> jax.Array:
 
 
 class Parametrization(NamedTuple):
-    """g in the variables that suit a solver, with the linear maps to them and back."""
+    """g in the variables that suit a solver, with the affine maps to them and back."""
 
     g: Smooth
     encode: Callable[[jax.Array], jax.Array] = _same
     decode: Callable[[jax.Array], jax.Array] = _same
+    centre: ArrayLike = 0.0
+    """What was subtracted from each column of a design."""
+    shift: ArrayLike = 0.0
+    """And from y."""
+    change: jax.Array | None = None
+    """The matrix by which the design was then multiplied."""
+    representable: Callable[[jax.Array], jax.Array] | None = None
+    """Whether the user's variables can hold this point in their dtype."""
 
 
 class Loss(Module):
@@ -106,6 +114,8 @@ def _is_number(leaf: ArrayLike) -> bool:
 
 
 class _Unravelled(Smooth):
+    may_run_off = True
+
     def __init__(self, loss: FunctionLoss) -> None:
         self.loss = loss
 

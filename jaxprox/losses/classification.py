@@ -12,9 +12,14 @@ from jaxprox._jax.types import ArrayLike, MatrixLike, Product, Shape
 from jaxprox.losses.linear import LinearModel
 
 
-class _Binary(LinearModel):
-    convex = True
+class _OfLabels(LinearModel):
+    convex = classifies = True
 
+    def least_row_loss(self, y: jax.Array) -> jax.Array:
+        return jnp.zeros_like(y)
+
+
+class _Binary(_OfLabels):
     def rules(self) -> list[Rule]:
         labels = Rule(
             "y must hold the labels {0, 1} or {-1, 1}, or booleans; for other labels pass "
@@ -25,15 +30,20 @@ class _Binary(LinearModel):
         return [*super().rules(), labels]
 
 
+def _tail(margin: jax.Array) -> jax.Array:
+    # Not `abs`: where JAX drops the rules below, zero must lie on one side in every branch.
+    return jnp.exp(jnp.where(margin > 0, -margin, margin))
+
+
 @jax.custom_jvp
 def _log_loss(margin: jax.Array) -> jax.Array:
-    return jnp.maximum(-margin, 0) + jnp.log1p(jnp.exp(-jnp.abs(margin)))
+    return jnp.where(margin > 0, 0, -margin) + jnp.log1p(_tail(margin))
 
 
 @jax.custom_jvp
 def _miss(margin: jax.Array) -> jax.Array:
     """The probability 1/(1 + exp(margin)) of the other label."""
-    tail = jnp.exp(-jnp.abs(margin))
+    tail = _tail(margin)
     return jnp.where(margin > 0, tail, 1) / (1 + tail)
 
 
@@ -53,6 +63,7 @@ class Logistic(_Binary):
     """
 
     positive = True
+    inverse_link = staticmethod(jax.nn.sigmoid)
 
     def solvable(self, free: tuple[bool, ...]) -> list[Rule]:
         return self.needs(
@@ -69,20 +80,24 @@ class Logistic(_Binary):
 class SquaredHinge(_Binary):
     """The mean of max(0, 1 − yz)², with the labels and arguments of `Logistic`."""
 
+    may_run_off = False
+
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         shortfall = 1 - jnp.where(y > 0, z, -z)
         return jnp.where(shortfall <= 0, 0, shortfall) ** 2
 
 
-class Multinomial(LinearModel):
+class Multinomial(_OfLabels):
     """The mean softmax cross-entropy log Σ exp(z) − z[y], for labels 0 … k − 1.
 
-    `coef` has shape (p, k), and the default solve centres a free intercept on zero. A traced y
-    needs `n_classes`. The other arguments are those of `LinearModel`.
+    `coef` has shape (p, k), and the default solve centres a free intercept on zero. A y that is
+    traced, or in which a class never occurs, needs `n_classes`. The other
+    arguments are those of `LinearModel`.
     """
 
     static = ("n_classes",)
-    convex, positive, elementwise = True, True, False
+    positive, elementwise = True, False
+    inverse_link = staticmethod(jax.nn.softmax)
 
     def __init__(
         self, X: MatrixLike, y: ArrayLike, n_classes: int | None = None, **options: Any
@@ -95,7 +110,13 @@ class Multinomial(LinearModel):
             if is_traced(self.y):
                 raise TypeError("y is traced, so its classes can't be counted; pass n_classes.")
             enforce([self._labels(np.inf)])
-            self.n_classes = max(int(np.max(np.asarray(self.y))) + 1, 2)
+            present = np.unique(np.asarray(self.y))
+            self.n_classes = int(np.sum(present == np.arange(len(present))))
+            if self.n_classes < max(len(present), 2):
+                raise ValueError(
+                    f"y lacks a class: class {self.n_classes} never occurs. Number the classes "
+                    "from 0, as np.unique(y, return_inverse=True)[1] does, or pass n_classes."
+                )
         return (self.n_classes,)
 
     def rules(self) -> list[Rule]:
@@ -136,6 +157,9 @@ class Multinomial(LinearModel):
     def _chances(self, predictions: jax.Array) -> tuple[jax.Array, jax.Array]:
         z = self.with_offset(predictions)
         return jax.nn.softmax(z), jax.nn.one_hot(jnp.argmax(z, axis=1), z.shape[1], dtype=bool)
+
+    def identifiable(self, z: jax.Array) -> jax.Array:
+        return z - (z @ jnp.full(self.outputs, 1 / self.outputs[0], z.dtype))[:, None]
 
     def canonical(self, intercept: jax.Array) -> jax.Array:
         return intercept - jnp.mean(intercept)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxprox._input.arrays import as_data, as_real, pad_to, working_dtype
+from jaxprox._input.frames import column_labels, row_labels, warn_if_reordered, without_categories
 from jaxprox._input.rules import finite, nonnegative
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import along_rows, sum_of
@@ -17,6 +18,18 @@ from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.operators.convert import as_operator
 from jaxprox.operators.intercept import column_centres, with_intercept
 from jaxprox.operators.sparse import is_sparse
+
+_OF_THE_FORMULA = {
+    *("quadratic", "convex", "positive", "may_run_off", "of_residuals"),
+    *(
+        "row_hessian",
+        "curvatures",
+        "least_row_loss",
+        "typical_curvatures",
+        "anchored",
+        "identifiable",
+    ),
+}
 
 
 class Coefficients(NamedTuple):
@@ -61,6 +74,14 @@ class LinearModel(Loss):
     """Whether `row_loss` is known to be convex in z."""
     positive: bool = False
     """Whether `row_loss` nears zero but never reaches it."""
+    may_run_off: bool = True
+    """Whether the loss may fall for ever along a line, so that a coefficient runs to infinity."""
+    of_residuals: bool = False
+    """Whether `row_loss` depends on z − y alone."""
+    inverse_link: ClassVar[Any] = staticmethod(lambda z: z)
+    """The mean response as a function of z."""
+    classifies: bool = False
+    """Whether y holds labels."""
     response: str = "y"
     """What error messages call y."""
 
@@ -68,9 +89,7 @@ class LinearModel(Loss):
         super().__init_subclass__()
         if "row_loss" in vars(cls) and super(cls, cls).row_loss is not LinearModel.row_loss:  # type: ignore[misc]
             # What a parent knew of its own formula need not hold for the new one.
-            for name in {"quadratic", "convex", "positive", "row_hessian", "curvatures"} - {
-                *vars(cls)
-            }:
+            for name in _OF_THE_FORMULA - {*vars(cls)}:
                 setattr(cls, name, vars(LinearModel)[name])
 
     def __init__(
@@ -84,6 +103,10 @@ class LinearModel(Loss):
     ) -> None:
         if not isinstance(intercept, int | np.bool_):
             raise TypeError(f"intercept must be True or False, but is {intercept!r}.")
+        rows = {"X": X, self.response: y, "sample_weight": sample_weight, "offset": offset}
+        warn_if_reordered({name: row_labels(each) for name, each in rows.items()})
+        self._frame_labels = column_labels(X)
+        y = without_categories(y) if self.classifies else y
         y = as_real(self.response, y.toarray() if is_sparse(y) else y)
         self.X = as_operator("X", X, fallback_dtype=working_dtype(y))
         self.intercept = bool(intercept)
@@ -102,6 +125,23 @@ class LinearModel(Loss):
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         """The loss of each row, elementwise in z and y."""
         raise NotImplementedError
+
+    def least_row_loss(self, y: jax.Array) -> jax.Array:
+        """The infimum of `row_loss` over z. By default it is found by bisection on the slope."""
+        if not self.elementwise:
+            return jnp.zeros_like(y)
+
+        def halve(_: jax.Array, bracket: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            low, high = bracket
+            middle = (low + high) / 2
+            slope = jax.grad(lambda z: jnp.sum(self.row_loss(z, y)))(jnp.sinh(middle))
+            # Outside the loss's domain, which is taken to hold y, the way leads toward y.
+            rising = jnp.where(jnp.isnan(slope), jnp.sinh(middle) > y, slope >= 0)
+            return jnp.where(rising, low, middle), jnp.where(rising, middle, high)
+
+        far = jnp.full_like(y, 40)  # In arcsinh z, so that one bracket holds every scale.
+        z = jnp.sinh(lax.stop_gradient(lax.fori_loop(0, 60, halve, (-far, far))[1]))
+        return jnp.nan_to_num(self.row_loss(z, y), posinf=0, neginf=0)
 
     def output_shape(self) -> Shape:
         """The shape of one row of z."""
@@ -164,6 +204,16 @@ class LinearModel(Loss):
             return jnp.full_like(self.y, 1 / len(self.y), shape=len(self.y))
         return self.sample_weight / jnp.sum(self.sample_weight)
 
+    @property
+    def typical_curvatures(self) -> jax.Array:
+        """A guess at each row's share of the curvature at the solution."""
+        return self.weights
+
+    @property
+    def anchored(self) -> ArrayLike:
+        """The rows whose prediction matters however little curvature they have."""
+        return False
+
     def reweighted(self, factors: jax.Array) -> Self:
         """The same model with its rows' weights multiplied by `factors`."""
         return self.replace(sample_weight=self.weights * factors.astype(self.y.dtype))
@@ -193,6 +243,16 @@ class LinearModel(Loss):
         terms = self.row_loss(jnp.where(along_rows(spoilt, z), 0, z), y)
         return sum_of(along_rows(weights, terms) * terms)
 
+    def saturated(self) -> jax.Array:
+        """The loss of a perfect fit. The deviance is twice the excess over it."""
+        terms = self.least_row_loss(self.y)
+        return jnp.sum(along_rows(self.weights, terms) * terms)
+
+    @property
+    def sample_size(self) -> jax.Array:
+        """What each row counts for in a standard error."""
+        return self.weights
+
     def with_offset(self, predictions: jax.Array, rows: Any = slice(None)) -> jax.Array:
         if self.offset is None:
             return predictions
@@ -220,9 +280,17 @@ class LinearModel(Loss):
 
         return lax.map(for_output, jnp.eye(self.outputs[0], dtype=predictions.dtype)).T
 
+    def identifiable(self, z: jax.Array) -> jax.Array:
+        """Predictions, or a change in them, without any part that the loss ignores."""
+        return z
+
     def canonical(self, intercept: jax.Array) -> jax.Array:
         """The chosen one among free intercepts that give the same loss."""
         return intercept
+
+    def centres(self) -> jax.Array:
+        """Near the columns' means. Any centre gives the same solution, so it has no derivative."""
+        return column_centres(*lax.stop_gradient((self.X, self.typical_curvatures)))
 
     def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
         if not self.intercept:
@@ -230,16 +298,20 @@ class LinearModel(Loss):
         centre = jnp.zeros(self.X.shape[1], self.y.dtype)
         if not free[-1]:
             return Parametrization(LinearPredictor(self.replace(X=with_intercept(self.X, centre))))
-        # Any centre gives the same solution, so it needs no derivative.
-        centre = column_centres(*lax.stop_gradient((self.X, self.weights)))
+        centre, shift, model = self.centres(), jnp.zeros(self.outputs, self.y.dtype), self
+        if self.of_residuals:
+            # The point of y's range nearest to zero, so that no entry loses a digit.
+            y = lax.stop_gradient(self.y)
+            shift = jnp.clip(0, jnp.min(y, axis=0), jnp.max(y, axis=0))
+            model = self.replace(y=self.y - shift[None])
 
         def encode(x: jax.Array) -> jax.Array:
             rows = x.reshape(-1, *self.outputs)
-            return rows.at[-1].add(centre @ rows[:-1]).ravel()
+            return rows.at[-1].set(rows[-1] - shift + centre @ rows[:-1]).ravel()
 
         def decode(x: jax.Array) -> jax.Array:
             rows = x.reshape(-1, *self.outputs)
-            return rows.at[-1].set(self.canonical(rows[-1] - centre @ rows[:-1])).ravel()
+            return rows.at[-1].set(self.canonical(rows[-1] - centre @ rows[:-1]) + shift).ravel()
 
-        centred = self.replace(X=with_intercept(self.X, centre))
-        return Parametrization(LinearPredictor(centred), encode, decode)
+        g = LinearPredictor(model.replace(X=with_intercept(self.X, centre)))
+        return Parametrization(g, encode, decode, jnp.pad(centre, (0, 1)), shift)

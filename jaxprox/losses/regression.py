@@ -9,12 +9,21 @@ import jax.numpy as jnp
 from jaxprox._input.arrays import as_data, as_scalar
 from jaxprox._input.rules import above, nonnegative
 from jaxprox._jax.module import Rule
+from jaxprox._jax.numerics import sum_of
 from jaxprox._jax.tracing import Traced
 from jaxprox._jax.types import ArrayLike, MatrixLike
 from jaxprox.losses.linear import LinearModel
 
 
-class LeastSquares(LinearModel):
+class _OfResiduals(LinearModel):
+    multi_output = of_residuals = True
+    may_run_off = False
+
+    def least_row_loss(self, y: jax.Array) -> jax.Array:
+        return jnp.zeros_like(y)
+
+
+class LeastSquares(_OfResiduals):
     """The mean of ½‖z − y‖². A y of shape (n, k) gives multitask regression, with coef (p, k).
 
     The arguments are those of `LinearModel`.
@@ -24,7 +33,7 @@ class LeastSquares(LinearModel):
     Array([ 2.5, -1.5], dtype=float32)
     """
 
-    multi_output = quadratic = convex = True
+    quadratic = convex = True
 
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return (z - y) ** 2 / 2
@@ -34,6 +43,7 @@ class Poisson(LinearModel):
     """The mean of exp(z) − yz, for counts y ≥ 0. The arguments are those of `LinearModel`."""
 
     convex = True
+    inverse_link = staticmethod(jnp.exp)
 
     def rules(self) -> list[Rule]:
         return [*super().rules(), nonnegative("y", self.y)]
@@ -45,11 +55,25 @@ class Poisson(LinearModel):
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.exp(z) - y * z
 
+    def least_row_loss(self, y: jax.Array) -> jax.Array:
+        return y - y * jnp.log(jnp.where(y > 0, y, 1))
+
+    @property
+    def typical_curvatures(self) -> jax.Array:
+        least = jnp.min(jnp.where(self.y > 0, self.y, jnp.inf))
+        means = self.weights * (self.y + jnp.where(least < jnp.inf, least / 2, 1))
+        return means / sum_of(means)
+
+    @property
+    def anchored(self) -> ArrayLike:
+        return self.y > 0
+
 
 class Gamma(LinearModel):
     """The mean of z + y·exp(−z), for y > 0. The arguments are those of `LinearModel`."""
 
-    convex = True
+    convex, may_run_off = True, False
+    inverse_link = staticmethod(jnp.exp)
 
     def rules(self) -> list[Rule]:
         return [*super().rules(), above("y", self.y)]
@@ -57,14 +81,17 @@ class Gamma(LinearModel):
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return z + y * jnp.exp(-z)
 
+    def least_row_loss(self, y: jax.Array) -> jax.Array:
+        return jnp.log(y) + 1
 
-class Huber(LinearModel):
+
+class Huber(_OfResiduals):
     """The mean of ½r² for |r| ≤ delta and delta·(|r| − delta/2) beyond, with r = z − y.
 
     The other arguments are those of `LinearModel`.
     """
 
-    multi_output = convex = True
+    convex = True
 
     def __init__(
         self, X: MatrixLike, y: ArrayLike, delta: ArrayLike = 1.35, **options: Any
@@ -82,13 +109,11 @@ class Huber(LinearModel):
         return jnp.where(inside, small**2 / 2, self.delta * (jnp.abs(r) - self.delta / 2))
 
 
-class StudentT(LinearModel):
+class StudentT(_OfResiduals):
     """The mean of log(1 + r²/nu), with r = z − y: robust to outliers, and nonconvex.
 
     The other arguments are those of `LinearModel`.
     """
-
-    multi_output = True
 
     def __init__(self, X: MatrixLike, y: ArrayLike, nu: ArrayLike = 1.0, **options: Any) -> None:
         super().__init__(X, y, **options)

@@ -92,6 +92,8 @@ class Smooth(Module):
     """Whether the Hessian is constant."""
     convex: bool = False
     """Whether g is known to be convex."""
+    may_run_off: bool = False
+    """Whether g may fall for ever along a line while it stays bounded below."""
 
     def value(self, x: jax.Array) -> jax.Array:
         raise NotImplementedError
@@ -204,8 +206,8 @@ class PlusSeparable(SumOverRows):
         return jax.jvp(jax.grad(self.term), (point.x,), (jnp.ones_like(point.x),))[1]
 
     def hessian(self, point: Point) -> Product:
-        product, shift = self.g.hessian(point), self.shift(point)
-        return lambda v: product(v) + shift * v
+        product, own = self.g.hessian(point), jax.linearize(jax.grad(self.term), point.x)[1]
+        return lambda v: product(v) + own(v)
 
     def forms_matrix(self, size: int) -> bool:
         return self.g.forms_matrix(size)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_real
+from jaxprox._input.frames import sparse_if_stored_so
 from jaxprox._jax.types import DType, MatrixLike
 from jaxprox.operators.base import Operator
 from jaxprox.operators.dense import Dense
@@ -13,6 +14,7 @@ def as_operator(name: str, matrix: MatrixLike, fallback_dtype: DType | None = No
     """An operator for the matrix. Integers and booleans become `fallback_dtype`."""
     if isinstance(matrix, Operator):
         return matrix
+    matrix = sparse_if_stored_so(name, matrix)
     sparse = is_sparse(matrix)
     matrix = matrix if sparse else as_real(name, matrix)
     dtype = None if jnp.issubdtype(matrix.dtype, jnp.floating) else fallback_dtype

@@ -11,8 +11,8 @@ from jaxprox._input.arrays import as_data
 from jaxprox._input.rules import finite
 from jaxprox._jax.control import precise
 from jaxprox._jax.module import enforce
-from jaxprox._jax.numerics import straight_through
 from jaxprox._jax.sharding import is_sharded
+from jaxprox._jax.tangents import straight_through
 from jaxprox._jax.types import DType, MatrixLike, Scalar
 from jaxprox.operators.base import HasGram, Operator, Reuse, Stored
 from jaxprox.operators.tiles import GRAM_LIMIT, TILE, Tiles

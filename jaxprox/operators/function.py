@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._input.arrays import as_count
 from jaxprox._jax.module import Rule, enforce
+from jaxprox._jax.numerics import eps, largest, quotient
 from jaxprox._jax.tracing import Traced
 from jaxprox._jax.types import DType, Shape
 from jaxprox.operators.base import Operator
@@ -19,7 +21,7 @@ def as_shape(name: str, shape: Any) -> Shape:
 
 
 class Function(Operator):
-    """Any linear JAX function of one array. Its adjoint comes from `jax.linear_transpose`.
+    """Any linear JAX function of one array. Its adjoint comes from autodiff.
 
     Args:
         function: The linear map. Arrays that it closes over can be batched and differentiated.
@@ -31,7 +33,9 @@ class Function(Operator):
     Array([3., 2., 1.], dtype=float32)
     """
 
-    static = ("orthogonal", "_dtype")
+    static = ("orthogonal", "_dtype", "transposable")
+    transposable = True
+    """Whether JAX can see that the function is linear. If not, `rules` tests that it is."""
 
     def __init__(
         self,
@@ -46,11 +50,10 @@ class Function(Operator):
         self.function = Traced(function, jax.ShapeDtypeStruct(self.input_shape, self._dtype))
         self.output_shape = tuple(self.function.result.shape)
         self.orthogonal = orthogonal
-        example = jax.ShapeDtypeStruct(self.output_shape, self._dtype)
         try:
-            jax.eval_shape(self.backward, example)
-        except (NotImplementedError, AssertionError, TypeError, ValueError) as error:
-            raise TypeError(f"function must be linear, but has no transpose: {error}") from error
+            jax.eval_shape(self.backward, jax.ShapeDtypeStruct(self.output_shape, self._dtype))
+        except (NotImplementedError, AssertionError, TypeError, ValueError):
+            self.transposable = False
         with jax.ensure_compile_time_eval():
             at_zero = self.function(np.zeros(self.input_shape, self._dtype))
         message = "function must be linear, but is not 0 at 0; pass its constant part as offset."
@@ -62,3 +65,24 @@ class Function(Operator):
 
     def forward(self, x: jax.Array) -> jax.Array:
         return self.function(x.astype(self._dtype)).astype(x.dtype)
+
+    def backward(self, r: jax.Array) -> jax.Array:
+        if self.transposable:
+            return super().backward(r)
+        return jax.vjp(self.forward, jnp.zeros(self.input_shape, r.dtype))[1](r)[0]
+
+    def rules(self) -> list[Rule]:
+        if self.transposable:
+            return []
+        with jax.ensure_compile_time_eval(), jax.default_matmul_precision("highest"):
+            # Entries of both signs and many sizes, to meet any kink or curve.
+            draws = np.random.default_rng(0).standard_normal((2, *self.input_shape))
+            probes = np.multiply.outer([1, -1, 1e4, -1e4], draws[0] * np.exp(draws[1]))
+
+            def error(v: jax.Array) -> jax.Array:
+                linear = jax.jvp(self.forward, (0 * v,), (v,))[1]
+                return quotient(largest(self.forward(v) - linear), largest(linear) + eps(v) ** 2)
+
+            errors = jax.vmap(error)(jnp.asarray(probes, self._dtype))
+        message = "function must be linear, but differs from its own derivative at 0."
+        return [Rule(message, lambda errors: errors <= eps(errors) ** 0.5, (errors,))]

@@ -10,21 +10,34 @@ from jaxprox._jax.sharding import is_sharded
 from jaxprox._jax.types import Scalar
 from jaxprox.operators.base import Operator, Reuse, Stored, by_column
 from jaxprox.operators.dense import Dense
+from jaxprox.operators.sparse import Sparse
 from jaxprox.operators.tiles import Tiles
 
 # Up to this many dense columns are centred in a copy, which is exact. Wider designs are reached
-# through working sets, whose blocks are centred as they are gathered.
+# through working sets, whose blocks are centred as they are gathered. In float32 their gradient
+# would lose too many digits, so they too are copied.
 _COPY_LIMIT = 1024
 
 
 def with_intercept(features: Operator, centre: jax.Array) -> Operator:
     """The design [X − centre, 1]."""
-    if isinstance(features, Dense) and features.shape[1] <= _COPY_LIMIT:
+    if not isinstance(features, Dense):
+        features, centre = centred(features, centre)
+    elif features.shape[1] <= _COPY_LIMIT or features.dtype == jnp.float32:
         ones = jnp.ones_like(features.matrix[:, :1])
         return features.replace(matrix=jnp.hstack([features.matrix - centre[None, :], ones]))
-    return (_StoredWithIntercept if isinstance(features, Stored) else _WithIntercept)(
-        features, centre
-    )
+    kind = _StoredWithIntercept if isinstance(features, Stored) else _WithIntercept
+    return kind(features, centre)
+
+
+def centred(features: Operator, centre: jax.Array) -> tuple[Operator, jax.Array]:
+    """X less the centre in the columns that are stored in full, and the rest of the centre."""
+    if isinstance(features, Dense):
+        return features.replace(matrix=features.matrix - centre[None, :]), jnp.zeros_like(centre)
+    if isinstance(features, Sparse) and features.full_columns is not None:
+        own = jnp.where(features.full_columns, centre, 0)
+        return features.less(own), centre - own
+    return features, centre
 
 
 def column_centres(features: Operator, weights: jax.Array) -> jax.Array:

@@ -167,6 +167,9 @@ class Sparse(Stored):
     proportional to their number.
     """
 
+    full_columns: jax.Array | None = None
+    """A mask of the columns that have no zero, such as a year, if there are any."""
+
     def __init__(
         self, matrix: MatrixLike, dtype: DType | None = None, *, name: str = "matrix"
     ) -> None:
@@ -180,6 +183,10 @@ class Sparse(Stored):
         self.by_row: _Lines | None = _Lines(*by_row, n, p, dtype)
         self.input_shape, self.output_shape = (p,), (n,)
         enforce([finite(name, self.by_row.values)])
+        if not is_traced(by_column):
+            full = np.bincount(by_column[0], by_column[2] != 0, p) == n
+            if full.any():
+                self.full_columns = on_device(full, bool)
 
     @property
     def dtype(self) -> Any:
@@ -213,7 +220,9 @@ class Sparse(Stored):
         assert self.by_column is not None
         # The column past the last is empty.
         lines = self.by_column.take(jnp.where(last(count, index.size), index, self.shape[1]))
-        return self.replace(by_column=lines, by_row=None, input_shape=index.shape).cheapest()
+        return self.replace(
+            by_column=lines, by_row=None, input_shape=index.shape, full_columns=None
+        ).cheapest()
 
     def column(self, j: jax.Array) -> jax.Array:
         if self.by_column is None:
@@ -223,7 +232,9 @@ class Sparse(Stored):
     def rows(self, index: jax.Array) -> Stored:
         assert self.by_row is not None
         lines = self.by_row.sample(index)
-        return self.replace(by_column=None, by_row=lines, output_shape=index.shape)
+        return self.replace(
+            by_column=None, by_row=lines, output_shape=index.shape, full_columns=None
+        )
 
     def to_matrix(self, dtype: DType) -> jax.Array:
         matrix = self._any_lines.to_matrix()
@@ -236,6 +247,20 @@ class Sparse(Stored):
             return self
         with jax.ensure_compile_time_eval():
             return Dense(self.to_matrix(self.dtype))
+
+    def less(self, centre: jax.Array) -> "Sparse":
+        """With `centre`, which is zero but in the full columns, subtracted from each row."""
+
+        def lowered(lines: Any, amount: jax.Array) -> _Lines:
+            return lines.replace(values=jnp.where(lines.values == 0, 0, lines.values - amount))
+
+        columns: Any = self.by_column
+        rows: Any = self.by_row
+        return self.replace(
+            by_column=lowered(columns, centre[columns.owner, None]),
+            by_row=lowered(rows, centre[rows.index]),
+            full_columns=None,
+        )
 
     def _squared(self) -> "Sparse":
         def square(lines: _Lines | None) -> _Lines | None:
@@ -271,6 +296,7 @@ def _sorted_entries(matrix: MatrixLike) -> tuple[tuple[Any, Any, Any], tuple[Any
             )
             order = jnp.argsort(columns)
             return (columns[order], row[order], values[order]), (rows, column, values)
+        values = values.astype(working_dtype(values)) if values.itemsize == 2 else values
         matrix = scipy.sparse.coo_array((values, (row, column)), shape=matrix.shape)
     if matrix.dtype.kind in "biu":  # Converted first, so that duplicates add without overflow.
         matrix = matrix.astype(float)

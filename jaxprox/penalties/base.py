@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._input.arrays import as_real, cast, on_device, working_dtype
+from jaxprox._input.arrays import as_real, capped, cast, on_device, working_dtype
+from jaxprox._input.frames import row_labels
+from jaxprox._input.rules import weight
 from jaxprox._jax.layout import structure_of
-from jaxprox._jax.module import Module
+from jaxprox._jax.module import Module, Rule, is_traced
 from jaxprox._jax.types import ArrayLike, DType, PyTree, Shape
 
 
@@ -32,6 +34,10 @@ class Penalty(Module):
     """Whether h may be infinite."""
     iterative: bool = False
     """Whether the prox is found by an iteration on a dual variable."""
+
+    def _note_labels(self, arguments: list[Any]) -> None:
+        if labels := [index for index in map(row_labels, arguments) if index is not None]:
+            self._frame_labels = labels
 
     def __call__(self, x: PyTree) -> Any:
         """h(x), summed over the leaves of x."""
@@ -102,6 +108,23 @@ class Separable(Penalty):
 
     def restrict(self, rows: jax.Array, shape: Shape) -> Self:
         return jax.tree.map(lambda parameter: take_rows(parameter, rows), self)
+
+
+class Weighted(Separable):
+    """A separable penalty with a weight `lam`, where ∞ holds a coordinate at zero."""
+
+    lam: ArrayLike
+
+    def rules(self) -> list[Rule]:
+        return [weight("lam", self.lam)]
+
+    def bind(self, shape: Shape, dtype: DType) -> Self:
+        bound = super().bind(shape, dtype)
+        lam = capped(bound.lam, dtype)
+        if not is_traced(lam) and not np.ndim(lam) and not np.asarray(lam):
+            # Solvers look for unpenalised coordinates only where weights are given by coordinate.
+            lam = np.zeros((1,) * len(shape), dtype)
+        return bound.replace(lam=lam)
 
 
 class Pieces(NamedTuple):

@@ -8,7 +8,8 @@ from jax import lax
 
 from jaxprox._input.arrays import cast
 from jaxprox._jax.control import precise, repeat
-from jaxprox._jax.numerics import eps, largest, quotient, straight_through
+from jaxprox._jax.numerics import eps, largest, quotient
+from jaxprox._jax.tangents import instantiated, straight_through, with_tangent
 from jaxprox._jax.types import DType, MatrixLike, PyTree, Scalar, Shape
 from jaxprox._linalg.fixed_point import FixedPointSystem
 from jaxprox._linalg.krylov import differentiable_solve, solve_iteratively
@@ -123,7 +124,7 @@ class DualPenalty(Penalty):
         accuracy = 0.0 if self.penalty.constrains else accuracy  # A rough x would be infeasible.
         given = lax.stop_gradient((self, u, step, dual, accuracy))
         dual, image, error = _solve_dual(*given, max_steps)
-        x = u - step * self.operator.adjoint(_at_fixed_point(self, u, step, dual))
+        x = u - step * self.operator.adjoint(_at_fixed_point(dual, self, u, step))
         return straight_through(self.tidy(lax.stop_gradient(x), image), x), dual, error
 
 
@@ -155,15 +156,11 @@ def _solve_dual(
     return end.dual, end.image, end.error
 
 
-@jax.custom_jvp
-def _at_fixed_point(h: DualPenalty, u: jax.Array, step: jax.Array, dual: jax.Array) -> jax.Array:
-    return dual
-
-
-@_at_fixed_point.defjvp
+@with_tangent
 @precise
-def _at_fixed_point_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
-    h, u, step, _ = primals
+def _at_fixed_point(primals: PyTree, tangents: PyTree) -> jax.Array:
+    """The dual, as a function of the penalty, the prox's argument and its step."""
+    _, h, u, step = primals
     dual = _at_fixed_point(*primals)
     shape, B = dual.shape, h.operator
     curvature = lax.stop_gradient(h.dual_curvature(step))
@@ -178,9 +175,13 @@ def _at_fixed_point_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, j
         lambda v: (B @ (step * B.adjoint(v.reshape(shape)))).ravel(),
         jnp.broadcast_to(1 / curvature, shape).ravel(),
     )
-    _, push = jax.jvp(lambda h, u, step: h.dual_step(u, step, dual)[0], primals[:3], tangents[:3])
+    _, push = jax.jvp(
+        lambda h, u, step: h.dual_step(u, step, dual)[0],
+        primals[1:],
+        instantiated(primals[1:], tangents[1:]),
+    )
     solve = differentiable_solve(system.M, lambda rhs: solve_iteratively(system.M, rhs))
-    return dual, system.solve(push.ravel(), solve).reshape(shape)
+    return system.solve(push.ravel(), solve).reshape(shape)
 
 
 def _prox(penalty: Penalty, x: jax.Array, step: jax.Array) -> jax.Array:

@@ -5,8 +5,8 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from jaxprox._input.arrays import as_parameter, cast
-from jaxprox._input.rules import nonnegative
+from jaxprox._input.arrays import as_parameter, capped, cast
+from jaxprox._input.rules import weight
 from jaxprox._jax.module import Rule
 from jaxprox._jax.types import ArrayLike, DType, Shape
 from jaxprox.penalties.base import Penalty, check_shape, take_rows
@@ -40,14 +40,15 @@ class _Grouped(Penalty):
 
     def rules(self) -> list[Rule]:
         named = {self.lam_name: self.lam, "weights": self.weights, **self._per_coordinate()}
-        return [nonnegative(name, value) for name, value in named.items()]
+        return [weight(name, value) for name, value in named.items()]
 
     def bind(self, shape: Shape, dtype: DType) -> Self:
         groups = self.groups.bind(shape)
         self._check_counts(groups.count)
         for name, value in self._per_coordinate().items():
             check_shape(name, value, shape)
-        return cast(self.replace(groups=groups), dtype)
+        weights = cast({"lam": self.lam, "weights": self.weights, **self._per_coordinate()}, dtype)
+        return self.replace(groups=groups, **jax.tree.map(lambda w: capped(w, dtype), weights))
 
     def restrict(self, rows: jax.Array, shape: Shape) -> Self:
         groups, origin = self.groups.restrict(rows)

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_parameter
-from jaxprox._input.rules import above, nonnegative
+from jaxprox._input.rules import above
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import quotient
 from jaxprox._jax.types import ArrayLike
-from jaxprox.penalties.base import Penalty, Separable
+from jaxprox.penalties.base import Penalty, Separable, Weighted
 from jaxprox.penalties.separable import L1, magnitude
 
 
-class _Folded(Separable):
+class _Folded(Weighted):
     """Slope lam up to |x| = knee·lam, falling linearly to 0 at |x| = gamma·lam."""
 
     knee: ClassVar[int]
@@ -24,7 +24,7 @@ class _Folded(Separable):
         self.gamma = as_parameter("gamma", gamma)
 
     def rules(self) -> list[Rule]:
-        return [nonnegative("lam", self.lam), above("gamma", self.gamma, self.knee)]
+        return [*super().rules(), above("gamma", self.gamma, self.knee)]
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
         return jnp.sum(self._values(magnitude(x)))

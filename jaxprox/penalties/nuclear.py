@@ -13,7 +13,8 @@ from jaxprox._input.arrays import as_scalar
 from jaxprox._input.rules import nonnegative
 from jaxprox._jax.control import precise
 from jaxprox._jax.module import Rule
-from jaxprox._jax.numerics import eps, quotient, straight_through
+from jaxprox._jax.numerics import eps, quotient
+from jaxprox._jax.tangents import instantiated, straight_through, with_tangent
 from jaxprox._jax.types import ArrayLike, DType, PyTree, Scalar, Shape
 from jaxprox._linalg.krylov import differentiable_solve
 from jaxprox.penalties.base import Penalty
@@ -49,32 +50,33 @@ def _is_tall(x: jax.Array) -> bool:
     return x.shape[0] >= x.shape[1]
 
 
-@jax.custom_jvp
 def _norm(x: jax.Array) -> jax.Array:
-    return jnp.sum(jnp.linalg.svd(x, compute_uv=False))
+    return _as_norm(jnp.sum(jnp.linalg.svd(lax.stop_gradient(x), compute_uv=False)), x)
 
 
-@_norm.defjvp
+@with_tangent
 @precise
-def _norm_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
-    sigma, basis, unit = _spectrum(primals[0])
+def _as_norm(primals: PyTree, tangents: PyTree) -> jax.Array:
+    primals, tangents = primals[1:], instantiated(primals[1:], tangents[1:])
+    sigma, basis, unit = _spectrum(*primals)
 
     def formula(x: jax.Array) -> jax.Array:
         # Singular values below √ε of the largest count as zeros, and stay so.
         return unit * jnp.trace(_floored_root(x @ basis / unit, sigma, eps(x) ** 0.5))
 
-    return _norm(*primals), jax.jvp(formula, primals, tangents)[1]
+    return jax.jvp(formula, primals, tangents)[1]
 
 
-@jax.custom_jvp
 def _shrink(x: jax.Array, threshold: jax.Array) -> jax.Array:
-    left, sigma, right = jnp.linalg.svd(x, full_matrices=False)
-    return (left * jnp.maximum(sigma - threshold, 0)[None, :]) @ right
+    left, sigma, right = jnp.linalg.svd(lax.stop_gradient(x), full_matrices=False)
+    kept = jnp.maximum(sigma - lax.stop_gradient(threshold), 0)
+    return _as_shrunk((left * kept[None, :]) @ right, x, threshold)
 
 
-@_shrink.defjvp
+@with_tangent
 @precise
-def _shrink_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+def _as_shrunk(primals: PyTree, tangents: PyTree) -> jax.Array:
+    primals, tangents = primals[1:], instantiated(primals[1:], tangents[1:])
     sigma, basis, unit = _spectrum(*primals)
 
     def formula(x: jax.Array, threshold: jax.Array) -> jax.Array:
@@ -84,7 +86,7 @@ def _shrink_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array
         kept = root - floor * jnp.eye(len(root), dtype=x.dtype)
         return rotated @ jnp.linalg.solve(root, kept) @ basis.T
 
-    return _shrink(*primals), jax.jvp(formula, primals, tangents)[1]
+    return jax.jvp(formula, primals, tangents)[1]
 
 
 def _spectrum(x: jax.Array, least: Scalar = 0) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -102,16 +104,15 @@ def _floored_root(rotated: jax.Array, sigma: jax.Array, floor: ArrayLike) -> jax
     return _root(lowest + (excess + _root(excess @ excess)) / 2)
 
 
-@jax.custom_jvp
 def _root(matrix: jax.Array) -> jax.Array:
     """The square root of a matrix that is diagonal, though its tangents are not."""
-    return jnp.diag(jnp.sqrt(jnp.diag(matrix)))
+    return _as_root(jnp.diag(jnp.sqrt(jnp.diag(lax.stop_gradient(matrix)))), matrix)
 
 
-@_root.defjvp
+@with_tangent
 @precise
-def _root_jvp(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
-    root = _root(*primals)
+def _as_root(primals: PyTree, tangents: PyTree) -> jax.Array:
+    root = _as_root(*primals)
     sums = lax.stop_gradient(jnp.diag(root)[:, None] + jnp.diag(root)[None, :])
     sylvester = differentiable_solve(lambda d: root @ d + d @ root, lambda b: quotient(b, sums))
-    return root, sylvester(tangents[0])
+    return sylvester(instantiated(primals[1], tangents[1]))

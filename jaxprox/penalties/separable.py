@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._input.arrays import as_parameter
-from jaxprox._input.rules import between, nonnegative
+from jaxprox._input.rules import between
 from jaxprox._jax.module import Rule
 from jaxprox._jax.types import ArrayLike
-from jaxprox.penalties.base import Pieces, PiecewiseQuadratic, indicator
+from jaxprox.penalties.base import Pieces, PiecewiseQuadratic, Weighted, indicator
 
 
 def soft_threshold(x: jax.Array, threshold: ArrayLike, positive: bool = False) -> jax.Array:
@@ -23,10 +23,11 @@ def magnitude(x: jax.Array) -> jax.Array:
     return jnp.sign(x) * x
 
 
-class L1(PiecewiseQuadratic):
+class L1(Weighted, PiecewiseQuadratic):
     """The lasso penalty Σ lamᵢ|xᵢ|, with the constraint x ≥ 0 if `positive`.
 
-    `lam` is a scalar or has one entry for each coordinate; a zero leaves its coordinate free.
+    `lam` is a scalar or has one entry for each coordinate. A zero leaves its coordinate free, and
+    ∞ holds it at zero.
 
     >>> penalties.L1(1.0).prox(jnp.array([3.0, -2.0, 0.5]), 1.0)
     Array([ 2., -1.,  0.], dtype=float32)
@@ -39,9 +40,6 @@ class L1(PiecewiseQuadratic):
         self.lam = as_parameter("lam", lam)
         self.positive = self.constrains = bool(positive)
 
-    def rules(self) -> list[Rule]:
-        return [nonnegative("lam", self.lam)]
-
     def leaf_value(self, x: jax.Array) -> jax.Array:
         value = jnp.sum(self.lam * magnitude(x))
         return value + indicator(x >= 0, x) if self.positive else value
@@ -53,7 +51,7 @@ class L1(PiecewiseQuadratic):
         return Pieces(-self.lam, self.lam, lower=0.0 if self.positive else -np.inf)
 
 
-class Ridge(PiecewiseQuadratic):
+class Ridge(Weighted, PiecewiseQuadratic):
     """The ridge penalty ½ Σ lamᵢxᵢ²."""
 
     restrictable = False
@@ -61,9 +59,6 @@ class Ridge(PiecewiseQuadratic):
 
     def __init__(self, lam: ArrayLike) -> None:
         self.lam = as_parameter("lam", lam)
-
-    def rules(self) -> list[Rule]:
-        return [nonnegative("lam", self.lam)]
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
         return jnp.sum(self.lam * x * x) / 2
@@ -75,7 +70,7 @@ class Ridge(PiecewiseQuadratic):
         return Pieces(ridge=self.lam)
 
 
-class ElasticNet(PiecewiseQuadratic):
+class ElasticNet(Weighted, PiecewiseQuadratic):
     """lam·(r‖x‖₁ + ½(1 − r)‖x‖²) with r = `l1_ratio`, and the constraint x ≥ 0 if `positive`."""
 
     static = ("positive", "constrains")
@@ -89,7 +84,7 @@ class ElasticNet(PiecewiseQuadratic):
         self.positive = self.constrains = bool(positive)
 
     def rules(self) -> list[Rule]:
-        return [nonnegative("lam", self.lam), between("l1_ratio", self.l1_ratio, 0, 1)]
+        return [*super().rules(), between("l1_ratio", self.l1_ratio, 0, 1)]
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
         ratio = self.l1_ratio

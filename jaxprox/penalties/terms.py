@@ -1,5 +1,6 @@
 """A tree of penalties as one function of the flat vector."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
@@ -97,6 +98,12 @@ class Terms(Module):
             return ravel([jnp.full(shape, part, dtype) for part, shape in pairs])
 
         return jax.tree.map(flat, *(each.pieces() for each in self.penalties))  # type: ignore[attr-defined]
+
+    def unpenalised(self, dtype: DType) -> jax.Array:
+        """The entries of the flat vector on which a piecewise quadratic h has no effect."""
+        pieces = jax.lax.stop_gradient(self).pieces(dtype)
+        same = [jnp.asarray(own) == none for own, none in zip(pieces, Pieces(), strict=True)]
+        return functools.reduce(jnp.logical_and, same, jnp.ones(self.layout.size, bool))
 
     def each(self, *vectors: jax.Array) -> Iterator[tuple[Any, ...]]:
         """Each penalty with its part of the vectors."""

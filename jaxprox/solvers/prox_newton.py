@@ -7,7 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._core.implicit import Factorisation
-from jaxprox._core.optimality import change_in_predictions, relative_decrement, visible_violation
+from jaxprox._core.optimality import (
+    change_in_predictions,
+    relative_decrement,
+    shortfall,
+    visible_violation,
+)
 from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
 from jaxprox._core.state import State, work
@@ -38,6 +43,8 @@ _RHO, _POWER = 1e-14, 2.1
 _WORTH_KEEPING = 128
 # The test allows an error of tol^½ and rounding about tol. A step longer than this power is taken.
 _WORTH_A_STEP = 0.75
+# A valley that the dtype's Hessian can't hold is given up if it would take this many steps.
+_OUT_OF_REACH = 300
 
 
 class _Carried(NamedTuple):
@@ -176,21 +183,25 @@ class ProxNewton(WithHessian):
         state, way, counts = self._minimize_model(problem, state, model, inner, wanted)
 
         predictions, length = None, jnp.ones_like(state.tol)
+        move, factor = way.target - start.x, length
+        if tests:
+            factor = when(testing, lambda _, d: shortfall(problem, start, scaling, d), factor, move)
         if g := problem.predictor:
             predictions = when(wanted, lambda _, x: g.predict(x), start.cache.x, way.target)
             if curvature.matrix is not None or tests:
-                length = change_in_predictions(
-                    problem, start, scaling, way.target - start.x, predictions
-                )
+                length = change_in_predictions(problem, start, scaling, move, predictions, factor)
         elif tests:
             product = model.hessian(start)
-            length = relative_decrement(start, scaling, product, way.gradient_point, way.decrease)
+            length = relative_decrement(
+                start, scaling, product, way.gradient_point, factor * way.decrease
+            )
         if tests:
             state = state._replace(conditioning=jnp.where(wanted, length, 0) / state.violation)
 
         # A step at hand is taken even from a point that passes, while it still gains digits.
         gains = tests & (length > state.tol**_WORTH_A_STEP) & (state.idle == 0) & wanted
-        stepping = True if may_step is None else may_step & (state.unfinished | gains)
+        lost = (factor > _OUT_OF_REACH) & (way.curvature < 10 * null_curvature(move))
+        stepping = True if may_step is None else may_step & (state.unfinished | gains) & ~lost
         decrement = jnp.sqrt(jnp.where(way.newton, jnp.abs(way.curvature * way.square), 0))
         point, t, trials = search_toward(
             self.step_rule, problem, state, way.target, predictions, decrement, stepping
@@ -290,9 +301,9 @@ def _model_error(
 def _next_damping(state: State, way: _Direction, t: jax.Array, trials: jax.Array) -> jax.Array:
     """The multiple of the diagonal that would have made this step a full one."""
     damping = state.memory.damping
-    shortfall = jnp.where(t > 0, quotient(-way.decrease, t * way.square) - way.curvature, 1)
+    lacking = jnp.where(t > 0, quotient(-way.decrease, t * way.square) - way.curvature, 1)
     # Twice the negative curvature leaves as much positive curvature as there was negative.
-    raised = damping + jnp.maximum(jnp.where(way.newton, shortfall, -2 * way.curvature), 0)
+    raised = damping + jnp.maximum(jnp.where(way.newton, lacking, -2 * way.curvature), 0)
     # Faster as the residual falls, which keeps the quadratic rate.
     faded = damping * jnp.clip(10 * state.violation, 0, 0.2)
     raised = jnp.where(raised < jnp.inf, raised, 1)

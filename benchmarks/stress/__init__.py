@@ -1,0 +1,1 @@
+"""Many seeded random problems, each judged by an independent solve in float64."""

@@ -1,0 +1,33 @@
+"""Solve many seeded random problems with the defaults, and judge each by an independent solve."""
+
+import argparse
+import collections
+import concurrent.futures
+import multiprocessing
+
+from benchmarks.stress.problems import programs
+from benchmarks.stress.run import outcomes
+
+
+def main():
+    parser = argparse.ArgumentParser("python -m benchmarks.stress", description=__doc__)
+    parser.add_argument("only", nargs="*", type=int, help="program numbers; by default all")
+    parser.add_argument("--programs", type=int, default=50)
+    parser.add_argument("--each", type=int, default=40, help="problems for each program")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--processes", type=int, default=2)
+    options, total = parser.parse_args(), collections.Counter()
+    chosen = list(programs(options.programs, options.seed))
+    numbers = options.only or range(len(chosen))
+    seeds = [[(options.seed, k, j) for j in range(options.each)] for k in numbers]
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(options.processes, context) as pool:
+        for tally, lines in pool.map(outcomes, [chosen[k] for k in numbers], seeds):
+            total += tally
+            print(*lines, sep="\n", end="\n" * bool(lines), flush=True)
+    for (kind, outcome), count in sorted(total.items()):
+        print(f"{kind}: {count} {outcome}")
+
+
+if __name__ == "__main__":
+    main()

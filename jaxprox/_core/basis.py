@@ -1,0 +1,88 @@
+"""Solving for unpenalised coefficients in a basis in which their columns are not nearly dependent.
+
+A year beside a column of ones, or a raw polynomial, makes a Hessian too ill conditioned for the
+dtype. Subtracting unpenalised columns from others changes only unpenalised coefficients, so h
+stays as it is.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxprox._jax.batching import in_all_lanes
+from jaxprox._jax.numerics import eps, quotient
+from jaxprox._jax.tangents import straight_through
+from jaxprox._linalg.gram_schmidt import orthogonalise
+from jaxprox.losses.base import Parametrization
+from jaxprox.losses.predictor import LinearPredictor
+from jaxprox.operators.dense import Dense
+from jaxprox.penalties.separable import Zero
+from jaxprox.penalties.terms import Terms
+
+# Up to this many columns, looking for dependent ones costs about as much as one Newton step.
+_MAX_COLUMNS = 256 + 1
+# Roundings of what varies in some columns, above which a combination of them is not taken for zero.
+# Few in float32, where a doubt can be settled in float64.
+_NOTICED = {4: 2, 8: 256}
+# Rounding the coefficients to the dtype may move the predictions by this share of their range.
+_ROUNDING_SHARE = 0.1
+
+
+def applies(form: Parametrization, h: Terms) -> bool:
+    """Whether the design is small enough, and h may leave some of its columns unpenalised."""
+    if not isinstance(form.g, LinearPredictor) or not isinstance(form.g.model.X, Dense):
+        return False
+    (n, p), first = form.g.model.X.shape, h.penalties[0]
+    may_be_free = isinstance(first, Zero) or any(map(jnp.ndim, jax.tree.leaves(first)))
+    return 1 < p <= min(n, _MAX_COLUMNS) and h.piecewise_quadratic and may_be_free
+
+
+def orthogonalised(form: Parametrization, unpenalised: jax.Array) -> Parametrization:
+    """The same g in the better basis, given which entries of x have no penalty."""
+    model = form.g.model  # type: ignore[attr-defined]
+    fixed = lax.stop_gradient(model)
+    design, weights = fixed.X, fixed.typical_curvatures
+    p = design.shape[1]
+    # In a batch of penalties all lanes take one basis, and so keep sharing one design.
+    usable = in_all_lanes(jnp.all(unpenalised.reshape(p, -1), axis=1))
+    means = design.rmatvec(weights)
+    spreads = jnp.sqrt(weights @ (design.matrix - means[None, :]) ** 2)
+    sizes = jnp.hypot(spreads, means + form.centre)
+
+    def rounding(change: jax.Array) -> jax.Array:
+        # That of the user's entries, unless it is a noticeable part of what varies in them.
+        entries, varying = sizes @ jnp.abs(change), spreads @ jnp.abs(change)
+        return eps(change) * jnp.minimum(
+            entries / 2, _NOTICED[change.dtype.itemsize] * varying + entries / 300
+        )
+
+    def gram(columns: jax.Array) -> jax.Array:
+        seen = columns if model.outputs else jax.vmap(fixed.identifiable, 1, 1)(columns)
+        return design.replace(matrix=seen).gram(weights)
+
+    basis = orthogonalise(
+        design.matrix,
+        gram,
+        usable,
+        rounding,
+        jnp.any(usable[: p - model.intercept]),
+    )
+    columns = straight_through(basis.columns, model.X.matrix @ basis.change)
+
+    def times(matrix: jax.Array, x: jax.Array) -> jax.Array:
+        return (matrix @ x.reshape(p, -1)).ravel()
+
+    def representable(u: jax.Array) -> jax.Array:
+        z = basis.columns @ u.reshape(p, -1)
+        terms = sizes @ jnp.abs(form.decode(times(basis.change, u)).reshape(p, -1))
+        cancelled = terms - 2 * jnp.max(jnp.abs(z), axis=0) - 2 * jnp.abs(form.shift)
+        share = quotient(eps(u) / 2 * cancelled, jnp.ptp(z, axis=0))
+        return jnp.all(share <= _ROUNDING_SHARE)
+
+    return form._replace(
+        g=LinearPredictor(model.replace(X=model.X.replace(matrix=columns))),
+        encode=lambda x: times(basis.inverse, form.encode(x)),
+        decode=lambda u: form.decode(times(basis.change, u)),
+        change=basis.change,
+        representable=representable,
+    )
