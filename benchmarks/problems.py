@@ -7,34 +7,30 @@ from typing import Any
 import numpy as np
 import scipy.io
 import scipy.sparse
+import scipy.special
 
-GENERATED = (
-    "wide",
-    "dense",
-    "ill",
-    "tall",
-    "sparse",
-    "path",
-    "vmap",
-    "batch",
-    "gradient",
-    "callable",
-)
+STUDIES = "riboflavin", "mushrooms", "ohlsson", "flchain", "digits"
+FOLDS = 10
 FILES = {
     "covtype": "covtype.npz",
     "leu": "leu",
     "a9a": "a9a",
     "news20": "news20.bz2",
     "glasso": "ER_692.mat",
+    "riboflavin": "riboflavin.npz",
+    "mushrooms": "mushrooms",
+    "ohlsson": "ohlsson.csv.gz",
+    "flchain": "flchain.csv.gz",
+    "stocks": "stocks.npz",
 }
 
 
 @dataclasses.dataclass
 class Problem:
-    """A mean loss plus lam·‖w‖₁, with no intercept. Logistic labels are ±1.
+    """A mean loss plus lam·‖w‖₁, with no intercept but in a study. Logistic labels are ±1.
 
     `task` is what to compute: one solve, a path, a batch of data sets, and so on. For the
-    graphical lasso X is the covariance.
+    graphical lasso X is the covariance. For Cox, y has a column of times and one of events.
     """
 
     loss: str
@@ -43,6 +39,24 @@ class Problem:
     lam: Any = 0.0
     task: str = "solve"
     held_out: Any = None
+    offset: Any = None
+
+    @property
+    def folds(self):
+        return np.arange(len(self.y)) % FOLDS
+
+    def study_loss(self, w, rows=slice(None)):
+        """The loss on some rows, given coefficients whose last row is the intercept."""
+        y, z = self.y[rows], self.X[rows] @ w[:-1] + w[-1]
+        if self.loss == "cox":
+            order = np.argsort(-y[:, 0])
+            at_risk = np.searchsorted(-y[order, 0], -y[:, 0], side="right") - 1
+            return np.mean(y[:, 1] * (np.logaddexp.accumulate(z[order])[at_risk] - z))
+        if self.loss == "multinomial":
+            return np.mean(scipy.special.logsumexp(z, axis=1) - z[np.arange(len(y)), y])
+        if self.loss == "poisson":
+            return np.mean(np.exp(z + self.offset[rows]) - y * (z + self.offset[rows]))
+        return np.mean(np.logaddexp(0, -y * z) if self.loss == "logistic" else (z - y) ** 2 / 2)
 
     def objective(self, w):
         """One value for each problem in the task."""
@@ -50,6 +64,9 @@ class Problem:
             off_diagonal = np.abs(w).sum() - np.abs(np.diag(w)).sum()
             sign, logdet = np.linalg.slogdet(w)
             return np.sum(self.X * w) - logdet + self.lam * off_diagonal if sign > 0 else np.inf
+        if self.task in ("study", "cv"):
+            sizes = np.abs(w[:, :-1]).reshape(len(w), -1).sum(axis=1)
+            return np.array([self.study_loss(each) for each in w]) + self.lam * sizes
         z = np.einsum("bij,bj->bi", self.X, w) if self.task == "batch" else (self.X @ w.T).T
         rows = np.logaddexp(0, -self.y * z) if self.loss == "logistic" else (z - self.y) ** 2 / 2
         return rows.mean(axis=-1) + self.lam * np.abs(w).sum(axis=-1)
@@ -98,7 +115,56 @@ def read_libsvm(file):
     return scipy.sparse.csr_matrix((X.data, *index), X.shape), y
 
 
+def _study(name, file):
+    """Standardised columns, an intercept but for Cox, and 100 λ."""
+    import pandas as pd
+    from sklearn.datasets import load_digits
+
+    offset = None
+    if name == "riboflavin":
+        loss, X, y = "squares", *(np.load(file)[key] for key in "Xy")
+    elif name == "mushrooms":
+        X, y = read_libsvm(file)
+        loss, X, y = "logistic", X.toarray(), np.where(y == 1, 1.0, -1.0)
+    elif name == "ohlsson":
+        table = pd.read_csv(file)
+        table = table[table.years > 0].copy()
+        table["owner_age"] = table.owner_age.clip(15, 70) // 5
+        table["vehicle_age"] = table.vehicle_age.clip(0, 20) // 2
+        loss, X = (
+            "poisson",
+            pd.get_dummies(table, columns=list(table)[:6]).iloc[:, table.shape[1] - 6 :],
+        )
+        y, offset = table.claims.to_numpy(float), np.log(table.years.to_numpy())
+    elif name == "flchain":
+        table = pd.read_csv(file).drop(columns="chapter").dropna()
+        table = pd.get_dummies(table[table.futime > 0], columns=["sex", "sample.yr", "flc.grp"])
+        loss, y = "cox", np.c_[table.pop("futime"), table.pop("death")].astype(float)
+        X = table
+    else:
+        loss, (X, y) = "multinomial", load_digits(return_X_y=True)
+    X = np.asarray(X, float)
+    X = X[:, np.ptp(X, axis=0) > 0]
+    X = np.ascontiguousarray((X - X.mean(axis=0)) / X.std(axis=0))
+    top = np.abs(X.T @ _null_residuals(loss, y, offset)).max() / len(y)
+    lam = top * np.geomspace(1, 1e-2 if len(X) < X.shape[1] else 1e-3, 100)
+    return Problem(loss, X, y, lam, "study", offset=offset)
+
+
+def _null_residuals(loss, y, offset):
+    """Up to a constant, which centred columns don't see."""
+    if loss == "cox":
+        at_risk = y[None, :, 0] >= y[:, None, 0]
+        return y[:, 1] - y[:, 1] / at_risk.sum(axis=1) @ at_risk
+    if loss == "poisson":
+        return y - np.exp(offset) * y.sum() / np.exp(offset).sum()
+    return np.eye(y.max() + 1)[y] if loss == "multinomial" else y / (1 + (loss == "logistic"))
+
+
 def _from_file(name, file):
+    if name == "stocks":
+        returns = np.diff(np.log(np.load(file)["prices"].astype(float)), axis=0)
+        return Problem("logdet", np.corrcoef(returns.T), None, 0.2, "glasso")
     if name == "glasso":
         return Problem("logdet", scipy.io.loadmat(file)["S"], None, 0.5, "glasso")
     if name == "covtype":
@@ -117,6 +183,10 @@ def _from_file(name, file):
 
 def make(name, seed=0, data=None):
     """The problem of one row. `data` is the folder that holds the public data sets."""
+    if name.startswith("cv:"):
+        return dataclasses.replace(make(name[3:], seed, data), task="cv")
+    if name in STUDIES:
+        return _study(name, name in FILES and Path(data) / FILES[name])
     if name in FILES:
         return _from_file(name, Path(data) / FILES[name])
     if name == "wide":

@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
     MAX_ITER = 1
     """`max_iter` steps were not enough."""
     STALLED = 2
-    """Steps stopped helping: `tol` is below rounding, or g's gradient disagrees with g."""
+    """Steps stopped helping: the dtype can do no better, no minimiser exists, or ∇g is wrong."""
     NONFINITE = 3
     """g, its gradient or its curvature left the range of the dtype. x is NaN."""
     INVALID_INPUT = 4

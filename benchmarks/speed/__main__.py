@@ -19,6 +19,7 @@ from benchmarks.speed.worker import WARM_UP, Worker, save
 
 # The likeliest winner comes first, so that the others can be stopped early.
 PEERS = {
+    **dict.fromkeys([*problems.STUDIES, "cv:riboflavin", "cv:flchain", "stocks"], "r"),
     "wide": "skglm celer sklearn adelie r",
     "dense": "skglm adelie celer r sklearn",
     "ill": "glum sklearn celer adelie skglm r",
@@ -117,7 +118,7 @@ def main(arguments=None):
     with tempfile.TemporaryDirectory() as folder:
         try:
             for name in options.rows or PEERS:
-                if name in problems.FILES and options.data is None:
+                if name.removeprefix("cv:") in problems.FILES and options.data is None:
                     print(f"{name}: left out, since it needs --data", file=sys.stderr)
                     continue
                 problem = problems.make(name, options.seed, options.data)

@@ -147,17 +147,32 @@ X <- if (file.exists("rows")) {
 fit <- if (arguments[3] == "logdet") {
   function() glasso::glasso(X, lam, thr = tol, penalize.diagonal = FALSE)$wi
 } else {
-  y <- read("y"); family <- if (arguments[3] == "logistic") "binomial" else "gaussian"
+  y <- read("y"); study <- arguments[4] %in% c("study", "cv")
+  families <- c(squares = "gaussian", logistic = "binomial")
+  family <- if (arguments[3] %in% names(families)) families[[arguments[3]]] else arguments[3]
+  if (family == "cox") y <- cbind(time = y[c(TRUE, FALSE)], status = y[c(FALSE, TRUE)])
   glmnet::glmnet.control(fdev = 0, devmax = 1)
-  function() glmnet::glmnet(X, y, family, lambda = lam, thresh = tol / 1000, maxit = 1e7,
-                            standardize = FALSE, intercept = FALSE)$beta
+  options <- list(X, y, family = family, lambda = lam, thresh = tol / 1000, maxit = 1e7,
+                  standardize = FALSE, offset = if (file.exists("offset")) read("offset"))
+  if (family != "cox") options$intercept <- study
+  function() if (arguments[4] == "cv") {
+    do.call(glmnet::cv.glmnet, c(options, list(foldid = read("folds") + 1)))$glmnet.fit
+  } else do.call(glmnet::glmnet, options)
+}
+coefficients <- function(fit) {
+  if (arguments[3] == "logdet") return(fit)
+  if (!study) return(as.matrix(fit$beta))
+  if (family == "cox") return(rbind(as.matrix(fit$beta), 0))
+  if (family != "multinomial") return(rbind(as.matrix(fit$beta), fit$a0))
+  each <- lapply(seq_along(fit$beta), function(k) rbind(as.matrix(fit$beta[[k]]), fit$a0[k, ]))
+  aperm(simplify2array(each), c(3, 1, 2))
 }
 timed <- function() {
   start <- Sys.time(); w <<- fit(); as.numeric(Sys.time() - start, units = "secs")
 }
 seconds <- timed()
 if (seconds < 1) seconds <- min(timed(), timed())  # The first call loads the package.
-writeBin(c(seconds, as.numeric(as.matrix(w))), "answer")
+writeBin(c(seconds, as.numeric(coefficients(w))), "answer")
 """
 
 
@@ -170,15 +185,21 @@ def r(problem):
         arrays |= {"X": X.data, "rows": X.indices, "starts": X.indptr}
     else:
         arrays["X"] = X.T
+    if problem.offset is not None:
+        arrays["offset"] = problem.offset
+    if problem.task == "cv":
+        arrays["folds"] = problem.folds
     for name, array in arrays.items():
         np.asarray(array, float).tofile(Path(folder.name) / name)
     script = Path(folder.name) / "solve.R"
     script.write_text(_R)
 
     def solve(tol):
-        command = ["Rscript", script, folder.name, str(tol), problem.loss]
+        command = ["Rscript", script, folder.name, str(tol), problem.loss, problem.task]
         subprocess.run(command, check=True, capture_output=True)
         answer = np.fromfile(Path(folder.name) / "answer")
+        if problem.task in ("study", "cv"):
+            return answer[1:].reshape(len(problem.lam), X.shape[1] + 1, -1).squeeze(), answer[0]
         w = answer[1:].reshape(-1, X.shape[1]).squeeze()
         return ((w + w.T) / 2 if problem.loss == "logdet" else w), answer[0]
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxprox as jp
+from benchmarks.problems import FOLDS
 from jaxprox import losses, penalties
 
 jax.config.update("jax_enable_x64", True)
@@ -23,7 +24,28 @@ def _plain(data, lam, tol):
     return jp.minimize(g, penalties.L1(lam), jnp.zeros(data[0].shape[1]), args=data, tol=tol).x
 
 
+def _study(g, lambdas, tol):
+    x = jp.path(g, penalties.L1, lambdas, tol=tol).x
+    coef, intercept = x if g.intercept else (x, 0 * x[:, 0])
+    return jnp.concatenate([coef, intercept[:, None]], axis=1)
+
+
+def _cross_validate(g, lambdas, tol):
+    folds = np.arange(len(g.y)) % FOLDS
+    # With the path on all rows, which `cv.glmnet` fits too.
+    scores = jp.cross_validate(g, penalties.L1, lambdas, folds, tol=tol).mean
+    return _study(g, lambdas, tol) + 0 * scores[:, None]
+
+
+_LOSSES = {
+    "squares": losses.LeastSquares,
+    "logistic": losses.Logistic,
+    "poisson": losses.Poisson,
+    "multinomial": losses.Multinomial,
+}
 _TASKS = {
+    "study": _study,
+    "cv": _cross_validate,
     "solve": _fit,
     "callable": _plain,
     "path": lambda g, lambdas, tol: jp.path(g, penalties.L1, lambdas, tol=tol).x,
@@ -41,7 +63,11 @@ def seconds(function, *args):
 
 
 def prepare(problem):
-    loss = losses.Logistic if problem.loss == "logistic" else losses.LeastSquares
+    if problem.loss == "cox":
+        return losses.Cox(problem.X, *problem.y.T)
+    loss = _LOSSES.get(problem.loss)
+    if problem.task in ("study", "cv"):
+        return loss(problem.X, problem.y, intercept=True, offset=problem.offset)
     if problem.task == "glasso":
         return jnp.asarray(problem.X)
     if problem.task in ("batch", "callable"):

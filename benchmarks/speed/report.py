@@ -3,14 +3,16 @@
 import numpy as np
 
 TARGETS = {
-    "wide": 2, "dense": 2, "ill": 6, "tall": 2.5, "covtype": 2, "leu": 1.5, "sparse": 1, "a9a": 1,
-    "news20": 1, "glasso": 1, "path": 1, "vmap": 0.8, "batch": 6, "gradient": 10, "callable": 2,
+    "riboflavin": 3, "mushrooms": 1.5, "ohlsson": 2, "flchain": 1.5, "digits": 3,
+    "cv:riboflavin": 3, "cv:flchain": 1.5, "stocks": 1.5, "wide": 3, "dense": 2, "ill": 9,
+    "tall": 4, "covtype": 2.5, "leu": 3, "sparse": 2, "a9a": 1.5, "news20": 1, "glasso": 2,
+    "path": 2, "vmap": 2, "batch": 6, "gradient": 12, "callable": 6,
 }  # fmt: skip
 
 
 def peer_name(row, peer):
     if peer == "r":
-        return "R glasso" if row == "glasso" else "glmnet"
+        return "R glasso" if row in ("glasso", "stocks") else "glmnet"
     return "scikit-learn" if peer == "sklearn" else peer
 
 
