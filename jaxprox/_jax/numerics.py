@@ -77,7 +77,7 @@ def maxima(*arrays: jax.Array) -> list[jax.Array]:
 def sum_of(array: jax.Array) -> jax.Array:
     """`jnp.sum`, in one kernel if the array is short: XLA splits only a reduction that is alone."""
     if array.size > _SHORT:
-        return jnp.sum(array)
+        return jnp.sum(array, dtype=array.dtype)
     total = jnp.add(*reduce_together(sums=[lax.stop_gradient(array), jnp.zeros_like(array)]))
     return _as_sum(total, array)
 
