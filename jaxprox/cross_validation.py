@@ -165,7 +165,7 @@ def _score(g: LinearModel, counts: jax.Array, xs: PyTree) -> tuple[jax.Array, _F
         totals = lax.map(lambda rows: jnp.sum(g.weights * rows) * loss(g.reweighted(rows)), both)
         return (totals[0] - totals[1]) / weight
 
-    losses = held_out(lambda model: lax.map(model, xs))
+    losses = held_out(lambda model: lax.map(model.prepared(), xs))
     saturated = held_out(lambda model: model.saturated())
     return losses, _Folds(weight, jnp.sum(g.sample_size * test), saturated)
 

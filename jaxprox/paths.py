@@ -37,6 +37,7 @@ from jaxprox.solve import (
     in_stages,
     parametrize,
     solve_checked,
+    start_for,
     warn_unless_converged,
 )
 
@@ -267,7 +268,7 @@ def _solve_path(
     form = parametrize(arguments, settings, unpenalised)
     rules = [*rules_within(arguments.loss), *arguments.own_rules(), *settings.rules()]
     valid = all_hold([] if options.checked else rules)
-    given = form.g, family, lambdas, count, form.encode(ravel(arguments.start)), settings, valid
+    given = form.g, family, lambdas, count, start_for(arguments, form), settings, valid
     outcomes, _ = _path_solver(options)(*lax.stop_gradient(given))
     return lax.map(
         lambda each: conclude(Problem(form.g, family(each[0])), form, each[1]), (lambdas, outcomes)
@@ -281,10 +282,12 @@ def _path_solver(options: Options) -> Callable[..., tuple[Outcome, None]]:
         family: Traced,
         lambdas: jax.Array,
         count: jax.Array,
-        x0: jax.Array,
+        x0: jax.Array | None,
         settings: Settings,
         valid: jax.Array,
     ) -> tuple[Outcome, None]:
+        g = g if settings.solver.needs_user_variables else g.for_many_solves()
+
         def instance(k: jax.Array) -> Instance:
             terms = family(lambdas[k])
             fine = valid & (lambdas[k] >= 0) & all_hold(rules_within(terms))

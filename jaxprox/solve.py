@@ -139,6 +139,13 @@ def parametrize(
     )
 
 
+def start_for(arguments: Arguments, form: Parametrization) -> jax.Array | None:
+    """The start in the solver's variables. `None` is zero, which takes no pass over the data."""
+    if arguments.x0 is None and type(arguments.loss).x0 is Loss.x0:
+        return form.start
+    return form.encode(ravel(arguments.start))
+
+
 def conclude(
     problem: Problem, form: Parametrization, outcome: Outcome, kept: Factorisation | None = None
 ) -> Solution:
@@ -167,10 +174,8 @@ def _batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisat
 
     def as_path(arguments: Callable[[Scalar], PyTree], size: int) -> Outcome:
         first, x0 = arguments(0)
-        x0 = jnp.zeros(first.problem.h.layout.size, first.settings.tol.dtype) if x0 is None else x0
-        strengths = jax.vmap(lambda k: arguments(k)[0].problem.h(jnp.ones_like(x0)))(
-            jnp.arange(size)
-        )
+        ones = jnp.ones(first.problem.h.layout.size, first.settings.tol.dtype)
+        strengths = jax.vmap(lambda k: arguments(k)[0].problem.h(ones))(jnp.arange(size))
         # A user who limits the steps expects those of a lone solve.
         warm_start = first.settings.max_iter == first.settings.solver.max_iter
         order = jnp.argsort(-strengths)
@@ -196,9 +201,7 @@ def _batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisat
 def solve_checked(arguments: Arguments, settings: Settings, options: Options) -> Solution:
     form = parametrize(arguments, settings)
     problem = Problem(form.g, arguments.terms)
-    # A start that is known to be zero takes no pass over the data.
-    at_zero = arguments.x0 is None and type(arguments.loss).x0 is Loss.x0
-    x0 = None if at_zero else form.encode(ravel(arguments.start))
+    x0 = start_for(arguments, form)
     instance = Instance(
         problem,
         settings,

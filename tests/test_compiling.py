@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxprox as jp
 from benchmarks import first_call
@@ -77,3 +78,16 @@ def test_a_derivative_rule_that_closes_over_a_new_value_is_a_new_function(wrap):
 
     for a in (1.0, 2.0):
         close(jp.minimize(g, x0=ZEROS, args=(wrap(a),)).x, [a] * 3)
+
+
+def test_a_new_sparse_pattern_of_about_the_same_fullness_compiles_nothing(compiles):
+    def solve(seed, density):
+        design = scipy.sparse.random_array((300, 400), density=density, rng=seed, format="csr")
+        y = design @ (np.arange(400) < 10) + np.random.default_rng(seed).normal(0, 0.1, 300)
+        coef = np.asarray(jp.minimize(losses.LeastSquares(design, y), penalties.L1(1e-3)).x)
+        return l1_violation((design @ coef - y) @ design / 300, coef, 1e-3)
+
+    solve(0, 0.02)
+    for seed, density in enumerate([0.02, 0.021, 0.018], start=1):
+        count, violation = compiles(solve, seed, density)
+        assert count == 0 and violation < 1e-8

@@ -1,10 +1,12 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import sklearn.covariance
 
 import jaxprox as jp
 from jaxprox import losses, penalties
+from jaxprox.losses.logdet import OnEntries
 from tests.support import X, check_derivative, close, l1_violation
 
 S = np.cov(X[:, :3].T)
@@ -46,3 +48,21 @@ def test_a_large_sparse_graph_with_fewer_samples_than_variables():
     assert solution.stats.inner_iterations < 100
     assert l1_violation(covariance - np.linalg.inv(theta), theta, 0.4 * (1 - np.eye(160))) < 1e-8
     assert np.linalg.eigvalsh(theta).min() > 0 and 160 < np.count_nonzero(theta) < 1000
+
+
+def test_the_bound_that_saves_the_newton_step_holds():
+    g, theta = OnEntries.all_of(jnp.asarray(S)), np.linalg.inv(S + np.diag([5, 0, 1]))
+
+    @jax.jit
+    def parts(x):
+        point = g.evaluate(x)
+        return point.gradient, jax.hessian(g.value)(x), g.newton_step_bound(point, point.gradient)
+
+    gradient, hessian, bound = parts(np.r_[theta[np.triu_indices(3, 1)], np.diag(theta)])
+    step = np.sqrt(gradient @ np.linalg.solve(hessian, gradient) / 3)
+    assert step <= bound < 20 * step
+
+
+def test_a_graph_that_may_outgrow_its_working_set_is_traced():
+    shape = jax.ShapeDtypeStruct((160, 160), float)
+    assert jax.eval_shape(lambda S: jp.graphical_lasso(S, 0.4).x, shape).shape == shape.shape

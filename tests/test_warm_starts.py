@@ -69,3 +69,24 @@ def test_a_tall_path_in_float32_has_the_right_derivative():
         active = X.T[:, x != 0]
         wanted = -np.linalg.solve(active.T @ active / 1100, np.sign(x[x != 0])).sum()
         close(slope, wanted, atol=1e-3)
+
+
+def test_a_poisson_path_follows_its_trend_and_a_coefficient_with_no_counts():
+    own = np.random.default_rng(1)
+    design = np.c_[own.standard_normal((4000, 69)), np.arange(4000) < 30]
+    offset = own.uniform(-4, -2, 4000)
+    counts = own.poisson(np.exp(offset + design[:, :4].sum(axis=1) / 3)) * (design[:, -1] == 0)
+    g = losses.Poisson(design, counts, intercept=True, offset=offset)
+
+    def steps(lambdas):
+        path = jax.device_get(jp.path(g, penalties.L1, lambdas, tol=1e-4))
+        for lam, coef, intercept in zip(lambdas, *path.x, strict=True):
+            means = np.exp(design @ coef + intercept + offset)
+            assert l1_violation((means - counts) @ design / 4000, coef, lam) < 1e-5
+        # The last coefficient is in a valley, where the KKT violation alone says little.
+        assert path.converged.all() and np.isclose(means[:30].sum() / 4000, lam, rtol=0.02)
+        return path.stats.iterations
+
+    even = steps(np.geomspace(0.02, 2e-5, 60))
+    assert even.mean() < 1.8 and even.max() <= 4
+    assert steps(np.sort(2e-5 * 1000 ** own.random(60))[::-1]).mean() < 2.5

@@ -84,5 +84,6 @@ def orthogonalised(form: Parametrization, unpenalised: jax.Array) -> Parametriza
         encode=lambda x: times(basis.inverse, form.encode(x)),
         decode=lambda u: form.decode(times(basis.change, u)),
         change=basis.change,
+        start=None if form.start is None else times(basis.inverse, form.start),
         representable=representable,
     )

@@ -19,7 +19,7 @@ from jaxprox._jax.numerics import (
     reduce_together,
     sum_of,
 )
-from jaxprox._jax.types import Product, PyTree
+from jaxprox._jax.types import ArrayLike, Product, PyTree
 from jaxprox._linalg.fixed_point import FixedPointSystem
 from jaxprox._linalg.krylov import conjugate_gradients
 from jaxprox.losses.smooth import Point
@@ -81,10 +81,10 @@ def change_in_predictions(
     point: Point,
     scaling: Scaling,
     move: jax.Array,
-    predictions: jax.Array,
+    along: jax.Array,
     factor: jax.Array,
 ) -> jax.Array:
-    """The relative length of a linear model's step, given its end's predictions and its shortfall.
+    """The relative length of a linear model's step, given its predictions and its shortfall.
 
     It is their largest change beyond rounding, over a typical working residual, so a direction
     that no row sees does not count. A row of little curvature counts for little, unless h hardly
@@ -93,12 +93,12 @@ def change_in_predictions(
     assert problem.predictor is not None
     model, z = problem.predictor.model, point.cache.x
     counted = True if model.sample_weight is None else along_rows(model.sample_weight > 0, z)
-    share = quotient(z.size * jnp.abs(model.curvatures(z)), scaling.row_curvatures)
+    share = quotient(z.size * jnp.abs(point.cache.cache), scaling.row_curvatures)
     terms = [problem.h.summands(point.x + move / eps(z)), point.gradient * move]
     far, slope = reduce_together(sums=terms)
     unbounded = far * eps(z) <= jnp.abs(slope) / 10
     in_full = unbounded | model.anchored
-    change = jnp.abs(model.identifiable(predictions - z)) * jnp.where(
+    change = jnp.abs(model.identifiable(along)) * jnp.where(
         in_full, 1, jnp.sqrt(jnp.minimum(share, 1))
     )
     change, high, low = maxima(*(jnp.where(counted, each, -jnp.inf) for each in (change, z, -z)))
@@ -118,22 +118,25 @@ def relative_decrement(
     return jnp.maximum(jnp.sqrt(_share(jnp.abs(decrease), size)), _share(along, size))
 
 
-def shortfall(problem: Problem, point: Point, scaling: Scaling, move: jax.Array) -> jax.Array:
+def shortfall(
+    problem: Problem, point: Point, scaling: Scaling, move: jax.Array, along: ArrayLike = None
+) -> jax.Array:
     """The factor, at least 1, by which a Newton step stops short of the minimum along its line.
 
     A Hessian matrix loses a curvature below ε of its diagonal, and then gives a tiny step along
-    such a valley. A product with g's own Hessian sees curvatures down to ε².
+    such a valley. A product with g's own Hessian sees curvatures down to ε². For a linear model,
+    `along` is the step's change in the predictions.
     """
     if problem.remainder is not None:
         return jnp.ones((), move.dtype)
     if g := problem.predictor:
-        along, gradient = g.model.identifiable(g.predict(move)), point.cache.gradient
-        bend = g.model.row_hessian(point.cache.x)(along)
+        along, (z, _, gradient, curvatures) = g.model.identifiable(along), point.cache
+        bend = g.model.bend(z, curvatures, along)
         noise = quotient(scaling.row_slopes, jnp.sqrt(scaling.row_curvatures))
     else:
-        along, gradient, bend = move, point.gradient, problem.g.hessian(point)(move)
+        along, gradient, bend = move, point.gradient, move * problem.g.hessian(point)(move)
         noise = scaling.size + jnp.sqrt(jnp.abs(point.value))
-    slope, curvature = reduce_together(sums=[gradient * along, bend * along])
+    slope, curvature = reduce_together(sums=[gradient * along, bend])
     here, there, beyond = (problem.h.summands(point.x + k * move) for k in range(3))
     rounding = 4 * jnp.abs(here) + noise / 4 * jnp.sqrt(scaling.diagonal) * jnp.abs(move)
     terms = [there - here + eps(move) * rounding, jnp.abs(beyond - 2 * there + here)]
@@ -173,8 +176,8 @@ def newton_step_length(problem: Problem, state: PyTree, hessian: Product) -> jax
         z = conjugate_gradients(system.M, rhs, accuracy, _MAX_PRODUCTS, truncate=True)[0]
         correction = jnp.where(accuracy < 1, system.correction(move, z), 0)
         move, decrease = move + correction, decrease + jnp.abs(sum_of(z * rhs))
-    factor = shortfall(problem, point, scaling, move)
-    if g := problem.predictor:
-        z = point.cache.x + g.predict(move)
-        return change_in_predictions(problem, point, scaling, move, z, factor)
+    along = problem.predictor.predict(move) if problem.predictor else None
+    factor = shortfall(problem, point, scaling, move, along)
+    if along is not None:
+        return change_in_predictions(problem, point, scaling, move, along, factor)
     return relative_decrement(point, scaling, hessian, target, factor * decrease)

@@ -64,7 +64,7 @@ def solve_in_order(
     instance: Callable[[jax.Array], Instance],
     order: jax.Array,
     count: Scalar,
-    x0: jax.Array,
+    x0: jax.Array | None,
     options: Options,
     warm_start: Scalar = True,
 ) -> Outcome:
@@ -74,7 +74,7 @@ def solve_in_order(
     """
 
     @jax.jit
-    def solve(last: State, k: jax.Array) -> tuple[State, Outcome]:
+    def solve(last: State, trend: Point | None, k: jax.Array) -> tuple[State, Outcome]:
         problem, settings, _ = own = instance(k)
         x = problem.feasible(last.point.x)
         # The last gradient serves again, unless λ is part of g or has moved the constraints.
@@ -82,23 +82,37 @@ def solve_in_order(
         point = when(changed, lambda _, x: _evaluate(problem, x), last.point, x)
         state = State.at(problem, point, settings.tol, work(evaluations=1))
         memory = own.solver.resume(problem, state._replace(memory=last.memory))
-        outcome, state = _solve(own, state._replace(memory=memory, kept=last.kept), options)
+        outcome, state = _solve(
+            own, state._replace(memory=memory, kept=last.kept, trend=trend), options
+        )
         if options.bar is not None:
             options.bar.tick(outcome.status)
         sound = outcome.found.trusted & warm_start
         point = state.point._replace(x=jnp.where(sound, state.point.x, last.point.x))
-        return state._replace(point=point, kept=jnp.where(sound, state.kept, 0)), outcome
+        kept = jnp.where(sound, state.kept, 0)
+        return state._replace(point=point, kept=kept, trend=None), outcome
 
     def record(turn: jax.Array, both: tuple[State, Outcome]) -> tuple[State, Outcome]:
-        state, outcome = solve(both[0], k := order[turn])
+        trend = _trend(both[1].found, order, turn) if curved else None
+        state, outcome = solve(both[0], trend, k := order[turn])
         return state, jax.tree.map(lambda every, own: every.at[k].set(own), both[1], outcome)
 
+    problem, settings, _ = instance(order[0])
+    x0 = jnp.zeros(problem.h.layout.size, settings.tol.dtype) if x0 is None else x0
+    curved = not problem.g.quadratic and problem.remainder is None
     first = _first_state(instance(order[0]), x0)
     # Its point is evaluated in the loop, where that is compiled anyway.
     first = first._replace(point=jax.tree.map(jnp.zeros_like, first.point)._replace(x=x0))
-    shapes = jax.eval_shape(solve, first, order[0])[1]
+    shapes = jax.eval_shape(solve, first, Point(x0, x0[0], x0) if curved else None, order[0])[1]
     blank = jax.tree.map(lambda a: jnp.zeros((order.size, *a.shape), a.dtype), shapes)
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), record, (first, blank))[1]
+
+
+def _trend(found: FixedPoint, order: jax.Array, turn: jax.Array) -> Point:
+    """The next change in x and the gradient, by a parabola through the last three solutions."""
+    recent = order[jnp.maximum(turn - 1 - jnp.arange(3, dtype=turn.dtype), 0)]
+    weights = jnp.array([2, -3, 1], found.x.dtype) * (turn >= 3)
+    return Point(weights @ found.x[recent], weights[0], weights @ found.gradient[recent])
 
 
 def _first_state(instance: Instance, x0: jax.Array | None) -> State:

@@ -56,9 +56,9 @@ class Scaling(NamedTuple):
         least = (jnp.finfo(x.dtype).tiny / eps(x)) ** 0.5  # Keeps the step finite.
         scale = jnp.maximum(jnp.where(scale == 0, idle, scale), least)
         totals = [jnp.zeros_like(size)] * 3
-        if g := problem.predictor:
-            z, curvatures = point.cache.x, g.model.curvatures(point.cache.x)
-            rows = point.cache.gradient, curvatures, curvatures * z * z
+        if problem.predictor:
+            z, _, slopes, curvatures = point.cache
+            rows = slopes, curvatures, curvatures * z * z
             totals = reduce_together(sums=[jnp.abs(each) for each in rows])
         return cls(diagonal, scale, h.tie(1 / scale**2), size, magnitude, *totals)
 

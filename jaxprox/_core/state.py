@@ -49,6 +49,8 @@ class State(NamedTuple):
     counts: jax.Array
     memory: PyTree = None
     """The solver's own."""
+    trend: Point | None = None
+    """On a path, the changes in x and in the gradient that the last solutions extrapolate to."""
 
     @classmethod
     def at(cls, problem: Problem, point: Point, tol: jax.Array, counts: jax.Array) -> Self:
@@ -98,7 +100,14 @@ class State(NamedTuple):
             return newton_step_length(problem, state, hessian(point)) / self.violation
 
         wanted = self.verified & (self.violation <= self.tol)
-        return self._replace(conditioning=when(wanted, measure, self.conditioning, self.point))
+        conditioning, step = self.conditioning, self.scaling.step
+        if not problem.h.iterative:
+            move = problem.forward_backward(self.point, step, None)[0] - self.point.x
+            if (bound := problem.g.newton_step_bound(self.point, move / step)) is not None:
+                suffices = wanted & (bound**2 <= self.tol)
+                conditioning = jnp.where(suffices, bound / self.violation, conditioning)
+                wanted &= ~suffices
+        return self._replace(conditioning=when(wanted, measure, conditioning, self.point))
 
     def moved(self, point: Point, cost: jax.Array, **changes: PyTree) -> Self:
         """The state after one step to `point`, not yet tested."""

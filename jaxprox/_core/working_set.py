@@ -74,13 +74,16 @@ class Selection(NamedTuple):
         """The set with the worst KKT violators added. If it is full, its zero rows leave."""
         x, size, h = point.x, self.rows.size, problem.h
 
-        def moves(boost: int) -> jax.Array:
+        def moves(gradient: jax.Array) -> jax.Array:
             # With one step for all, a zero row moves by the amount that its gradient exceeds λ.
-            u = x - step * jnp.where(x == 0, boost, 1) * point.gradient
-            return h.by_row(jnp.abs(h.prox(u, jnp.full_like(x, step), None)[0]))
+            return h.by_row(jnp.abs(h.prox(x - step * gradient, jnp.full_like(x, step), None)[0]))
 
         anew |= ~self.fits
-        nonzero, violation, members = h.by_row(jnp.abs(x)) > 0, moves(1), self.members & ~anew
+        nonzero, violation, members = (
+            h.by_row(jnp.abs(x)) > 0,
+            moves(point.gradient),
+            self.members & ~anew,
+        )
         violating = ~nonzero & (violation > 0)
         masks = nonzero, violating, (nonzero | violating) & ~members, nonzero & ~members
         support, violators, outside, missing = reduce_together(
@@ -88,7 +91,7 @@ class Selection(NamedTuple):
         )
         fits = support + jnp.minimum(violators, size // 8) <= size
 
-        def choose(old: Self, problem: Problem) -> Self:
+        def choose(old: Self, problem: Problem, gradient: jax.Array) -> Self:
             # The support at most doubles, since most early violators turn out not to matter.
             room = jnp.maximum(support, size // 4)
             append = ~anew & (missing == 0) & (old.used + jnp.minimum(outside, TILE) <= size)
@@ -97,7 +100,7 @@ class Selection(NamedTuple):
             # Tiles are filled up with the rows that are nearest to a violation.
             count = held + jnp.minimum(joining, room)
             count = jnp.minimum(count + -(count + len(h.penalties) - 1) % TILE, size)
-            nearness = moves(3)
+            nearness = moves(jnp.where(x == 0, 3 * gradient, gradient))
             most, nearest = maxima(
                 jnp.where(nonzero, 0, violation), jnp.where(nonzero, 0, nearness)
             )
@@ -109,7 +112,7 @@ class Selection(NamedTuple):
             return old.holding(problem, rows, count, kept)._replace(excess=excess)
 
         unchanged = self._replace(kept=self.used, excess=jnp.zeros_like(self.excess))
-        new = when(fits & (anew | (outside > 0)), choose, unchanged, problem)
+        new = when(fits & (anew | (outside > 0)), choose, unchanged, problem, point.gradient)
         return new._replace(fits=fits, violators=outside)
 
     def holding(self, problem: Problem, rows: jax.Array, count: jax.Array, kept: Scalar) -> Self:

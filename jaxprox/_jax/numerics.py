@@ -82,6 +82,11 @@ def sum_of(array: jax.Array) -> jax.Array:
     return _as_sum(total, array)
 
 
+def sum_of_costly(array: jax.Array) -> jax.Array:
+    """`sum_of` for terms with an exp or a log, which are worth vectorising in a shorter array."""
+    return jnp.sum(array) if array.size > _SHORT // 8 else sum_of(array)
+
+
 @with_tangent
 def _as_sum(primals: PyTree, tangents: PyTree) -> jax.Array:
     return jnp.sum(instantiated(primals[1], tangents[1]))

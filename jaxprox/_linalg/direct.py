@@ -33,6 +33,15 @@ def root_of_inverse(factor: jax.Array) -> jax.Array:
     return solved.mT.reshape(-1, size)[:size]
 
 
+def cholesky_inverse(factor: jax.Array) -> jax.Array:
+    """(LLᵀ)⁻¹. By blocks, half of the product's terms are known to be zero or to repeat."""
+    root, half = root_of_inverse(factor), len(factor) // 2
+    if len(factor) <= _SMALL:
+        return root @ root.T
+    top, right = root[:half], root[:, half:] @ root[half:, half:].T
+    return jnp.hstack([jnp.vstack([top @ top.T, right[:half].T]), right])
+
+
 def solve_dense(M: jax.Array, P: jax.Array, root: jax.Array, rhs: jax.Array) -> jax.Array:
     """A z with Mz = rhs. If there are many or none, root·Pz is the least-squares one of least norm.
 

@@ -66,7 +66,8 @@ class Exact(Hessian):
         if memory is None:
             coordinates = coordinates_of(loss, point)
             return Curvature(loss.hessian(point), None, rows, coordinates, shift), None
-        probed = not (rows and rows.has_gram) and not isinstance(loss, Coordinatewise)
+        direct = problem.predictor and problem.predictor.model.has_gram
+        probed = not (direct or isinstance(loss, Coordinatewise))
         products = jnp.where(memory.changed, point.x.size, 0) if probed else 0
         others = {"rows": rows, "shift": shift, "products": products, "changed": memory.changed}
         return Curvature.of_matrix(memory.matrix, **others), memory

@@ -32,6 +32,8 @@ class Parametrization(NamedTuple):
     """The matrix by which the design was then multiplied."""
     representable: Callable[[jax.Array], jax.Array] | None = None
     """Whether the user's variables can hold this point in their dtype."""
+    start: jax.Array | None = None
+    """A better start than the loss's own, for a user who gives none."""
 
 
 class Loss(Module):

@@ -149,7 +149,7 @@ class Multinomial(_OfLabels):
 
         return product
 
-    def curvatures(self, predictions: jax.Array) -> jax.Array:
+    def curvatures(self, predictions: jax.Array, slopes: jax.Array) -> jax.Array:
         chances, likeliest = self._chances(predictions)
         rest = jnp.sum(jnp.where(likeliest, 0, chances), axis=1, keepdims=True)
         return self.weights[:, None] * chances * jnp.where(likeliest, rest, 1 - chances)

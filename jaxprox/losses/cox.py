@@ -5,17 +5,20 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxprox._input.arrays import as_real, pad_to
 from jaxprox._input.frames import row_labels, warn_if_reordered
 from jaxprox._input.rules import finite
 from jaxprox._jax.module import Rule, enforce, is_traced
-from jaxprox._jax.numerics import quotient
+from jaxprox._jax.numerics import sum_of
+from jaxprox._jax.sharding import is_sharded
 from jaxprox._jax.types import ArrayLike, MatrixLike
 from jaxprox.losses.base import Parametrization
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.predictor import LinearPredictor
+from jaxprox.losses.risk_sets import RiskSets
+from jaxprox.operators.base import HasGram
+from jaxprox.operators.dense import gram_of
 from jaxprox.operators.intercept import centred
 
 
@@ -43,6 +46,7 @@ class Cox(LinearModel):
     convex = classifies = True
     inverse_link = staticmethod(jnp.exp)
     response = "event"
+    _risk_sets: RiskSets | None = None
 
     def __init__(
         self,
@@ -88,71 +92,47 @@ class Cox(LinearModel):
 
     def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
         # A constant in z changes nothing but the rounding.
-        centre = self.centres()
-        return Parametrization(LinearPredictor(self.replace(X=centred(self.X, centre)[0])))
+        X = centred(self.X, self.centres())[0]
+        return Parametrization(LinearPredictor(self.prepared().replace(X=X)))
+
+    def prepared(self) -> Self:
+        return self.replace(_risk_sets=self.risk_sets)
+
+    def reweighted(self, factors: jax.Array) -> Self:
+        return super().reweighted(factors).replace(_risk_sets=None)
+
+    @property
+    def risk_sets(self) -> RiskSets:
+        if self._risk_sets is not None:
+            return self._risk_sets
+        return RiskSets.of(self.order, self.tie, self.y, self.weights, self.ties == "efron")
 
     def total(self, predictions: jax.Array, rows: Any = None) -> jax.Array:
-        z, weights = self.with_offset(predictions)[self.order], self.weights[self.order]
-        event = jnp.asarray(self.y)[self.order] > 0
-        counts = jnp.where(event, weights, 0)
-        # Rows at risk come first, so a running maximum keeps every risk set's sum in range.
-        last = self._last_of_tie()
-        present = jnp.where(weights > 0, z, jnp.min(z))
-        peak = lax.cummax(lax.stop_gradient(present))[last]
-        # Only a row of weight zero can be above the peak; the cap keeps its term finite.
-        hazard = jnp.sum(weights > 0, dtype=z.dtype) * weights * jnp.exp(jnp.minimum(z - peak, 30))
-        at_risk = _rescaled_cumsum(hazard, peak)[last]
-        return self._log_risks(at_risk, hazard, counts, last) + jnp.sum(counts * (peak - z))
+        return self.risk_sets.loss(self.with_offset(predictions))
+
+    def curvatures(self, predictions: jax.Array, slopes: jax.Array) -> jax.Array:
+        # The expected number of events of each row, which bounds the diagonal from above.
+        return jnp.abs(slopes + self.sample_size)
+
+    @property
+    def has_gram(self) -> bool:
+        return isinstance(self.X, HasGram) and not is_sharded(self.X)
+
+    def gram(self, predictions: jax.Array, curvatures: jax.Array) -> jax.Array:
+        X = self.X.to_matrix(predictions.dtype)
+        parts = self.risk_sets.spreads(self.with_offset(predictions), curvatures, X)
+        return sum(gram_of(*each) for each in parts)  # type: ignore[return-value]
+
+    def bend(self, predictions: jax.Array, curvatures: jax.Array, v: jax.Array) -> jax.Array:
+        parts = self.risk_sets.spreads(self.with_offset(predictions), curvatures, v)
+        return sum(weights * spread**2 for spread, weights in parts)  # type: ignore[return-value]
 
     def identifiable(self, z: jax.Array) -> jax.Array:
-        return z - self.weights @ z
+        return z - sum_of(self.weights * z)
 
     def saturated(self) -> jax.Array:
-        # Each event's risk set is as good as empty but for the events at its own time.
-        counts = self.sample_size[self.order]
-        hazard = jnp.sum(self.weights > 0, dtype=counts.dtype) * counts
-        return self._log_risks(self._tie_sum(hazard), hazard, counts, self._last_of_tie())
+        return self.risk_sets.saturated()
 
     @property
     def sample_size(self) -> jax.Array:
         return self.weights * self.y
-
-    def _log_risks(
-        self, at_risk: jax.Array, hazard: jax.Array, counts: jax.Array, last: jax.Array
-    ) -> jax.Array:
-        shares = counts
-        if self.ties == "efron":
-            tied = (counts > 0).astype(counts.dtype)
-            number, rank = self._tie_sum(tied), jnp.cumsum(tied)[last] - jnp.cumsum(tied)
-            at_risk -= tied * quotient(rank, number) * self._tie_sum(tied * hazard)
-            shares = tied * quotient(self._tie_sum(counts), number)
-        logs = jnp.log(jnp.where(at_risk > 0, at_risk, 1))
-        return jnp.sum(shares * logs)
-
-    def curvatures(self, predictions: jax.Array) -> jax.Array:
-        # The expected number of events of each row, which bounds the diagonal from above.
-        expected = jax.grad(self.total)(predictions) + self.sample_size
-        return jnp.abs(expected)
-
-    def _last_of_tie(self) -> jax.Array:
-        return jax.ops.segment_max(jnp.arange(self.tie.size), self.tie, self.tie.size)[self.tie]
-
-    def _tie_sum(self, values: jax.Array) -> jax.Array:
-        return jax.ops.segment_sum(values, self.tie, values.size)[self.tie]
-
-
-def _rescaled_cumsum(terms: jax.Array, peak: jax.Array) -> jax.Array:
-    """Σⱼ≤ᵢ termsⱼ·exp(peakⱼ − peakᵢ), for a peak that never falls."""
-
-    def add(total: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        total = row[0] * total + row[1]
-        return total, total
-
-    def join(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        return a[0] * b[0], b[0] * a[1] + b[1]
-
-    rows = jnp.exp(-jnp.diff(peak, prepend=peak[:1])), terms
-    return lax.platform_dependent(
-        cpu=lambda: lax.scan(add, jnp.zeros((), terms.dtype), rows)[1],
-        default=lambda: lax.associative_scan(join, rows)[1],
-    )

@@ -11,10 +11,11 @@ from jaxprox._input.arrays import as_data, as_real, pad_to, working_dtype
 from jaxprox._input.frames import column_labels, row_labels, warn_if_reordered, without_categories
 from jaxprox._input.rules import finite, nonnegative
 from jaxprox._jax.module import Rule
-from jaxprox._jax.numerics import along_rows, sum_of
+from jaxprox._jax.numerics import along_rows, sum_of_costly
 from jaxprox._jax.types import ArrayLike, DType, MatrixLike, PenaltyTree, Product, PyTree, Shape
 from jaxprox.losses.base import Loss, Parametrization
 from jaxprox.losses.predictor import LinearPredictor
+from jaxprox.operators.base import HasGram
 from jaxprox.operators.convert import as_operator
 from jaxprox.operators.intercept import column_centres, with_intercept
 from jaxprox.operators.sparse import is_sparse
@@ -28,6 +29,7 @@ _OF_THE_FORMULA = {
         "typical_curvatures",
         "anchored",
         "identifiable",
+        "null_intercept",
     ),
 }
 
@@ -218,6 +220,10 @@ class LinearModel(Loss):
         """The same model with its rows' weights multiplied by `factors`."""
         return self.replace(sample_weight=self.weights * factors.astype(self.y.dtype))
 
+    def prepared(self) -> Self:
+        """The same model, holding whatever each evaluation would otherwise work out again."""
+        return self
+
     def padded(self, n: int, p: int) -> Self:
         """The same model on a larger dense X: the new rows weigh nothing, and the columns are 0."""
         # Copies of the last row, so that they are in the loss's domain whenever that is.
@@ -236,12 +242,12 @@ class LinearModel(Loss):
         """The loss, or the share of it from some rows, given X·coef + intercept for them."""
         z, y = self.with_offset(predictions, rows), self.y[rows]
         if self.sample_weight is None:
-            return sum_of(self.row_loss(z, y)) / len(self.y)
+            return sum_of_costly(self.row_loss(z, y)) / len(self.y)
         weights, terms = self.weights[rows], self.row_loss(lax.stop_gradient(z), y)
         # A row of weight zero must not spoil the sum by overflowing.
         spoilt = along_rows(weights == 0, terms) & ~(jnp.abs(terms) < jnp.finfo(z.dtype).max ** 0.5)
         terms = self.row_loss(jnp.where(along_rows(spoilt, z), 0, z), y)
-        return sum_of(along_rows(weights, terms) * terms)
+        return sum_of_costly(along_rows(weights, terms) * terms)
 
     def saturated(self) -> jax.Array:
         """The loss of a perfect fit. The deviance is twice the excess over it."""
@@ -261,13 +267,42 @@ class LinearModel(Loss):
     def row_hessian(self, predictions: jax.Array) -> Product:
         """Products with the Hessian of `total`."""
         if self.elementwise:
-            curvatures = self.curvatures(predictions)
+            curvatures = self._curvatures_by_autodiff(predictions)
             return lambda v: curvatures * v
         return jax.linearize(jax.grad(self.total), predictions)[1]
 
-    def curvatures(self, predictions: jax.Array) -> jax.Array:
-        """The diagonal of the Hessian of `total`."""
+    def curvatures(self, predictions: jax.Array, slopes: jax.Array) -> jax.Array:
+        """The diagonal of the Hessian of `total`, given its gradient too."""
         return self._curvatures_by_autodiff(predictions)
+
+    def bend(self, predictions: jax.Array, curvatures: jax.Array, v: jax.Array) -> jax.Array:
+        """Terms that add up to the second derivative of `total` along v."""
+        return v * (curvatures * v if self.elementwise else self.row_hessian(predictions)(v))
+
+    @property
+    def has_gram(self) -> bool:
+        """Whether `gram` applies."""
+        return isinstance(self.X, HasGram) and self.row_separable
+
+    def gram(self, predictions: jax.Array, curvatures: jax.Array) -> jax.Array:
+        """The Hessian in the coefficients, from a Gram matrix for each pair of outputs."""
+        X: Any = self.X
+        if not self.outputs:
+            return X.gram(curvatures)
+        p, k, product = X.shape[1], self.outputs[0], self.row_hessian(predictions)
+        units = jnp.eye(k, dtype=predictions.dtype)
+
+        def output(a: jax.Array, blocks: jax.Array) -> jax.Array:
+            weights = product(jnp.broadcast_to(units[a], predictions.shape)).T
+
+            def pair(b: jax.Array, blocks: jax.Array) -> jax.Array:
+                block = X.gram(weights[b])
+                return blocks.at[a, b].set(block).at[b, a].set(block)
+
+            return lax.fori_loop(a if self.elementwise else 0, a + 1, pair, blocks)
+
+        blocks = lax.fori_loop(0, k, output, jnp.zeros((k, k, p, p), predictions.dtype))
+        return blocks.transpose(2, 0, 3, 1).reshape(p * k, p * k)
 
     @jax.jit  # A step asks for them several times, and tracing them is slow.
     def _curvatures_by_autodiff(self, predictions: jax.Array) -> jax.Array:
@@ -287,6 +322,10 @@ class LinearModel(Loss):
     def canonical(self, intercept: jax.Array) -> jax.Array:
         """The chosen one among free intercepts that give the same loss."""
         return intercept
+
+    def null_intercept(self) -> jax.Array | None:
+        """The best intercept for coefficients of zero, if Newton's method is slow to find it."""
+        return None
 
     def centres(self) -> jax.Array:
         """Near the columns' means. Any centre gives the same solution, so it has no derivative."""
@@ -314,4 +353,9 @@ class LinearModel(Loss):
             return rows.at[-1].set(self.canonical(rows[-1] - centre @ rows[:-1]) + shift).ravel()
 
         g = LinearPredictor(model.replace(X=with_intercept(self.X, centre)))
-        return Parametrization(g, encode, decode, jnp.pad(centre, (0, 1)), shift)
+        form = Parametrization(g, encode, decode, jnp.pad(centre, (0, 1)), shift)
+        if (intercept := lax.stop_gradient(self).null_intercept()) is None:
+            return form
+        return form._replace(
+            start=jnp.append(0 * centre, jnp.nan_to_num(intercept, posinf=0, neginf=0))
+        )

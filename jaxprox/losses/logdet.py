@@ -1,6 +1,7 @@
 """The Gaussian likelihood of a precision matrix."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,10 @@ from jax import lax
 from jaxprox._input.arrays import as_data
 from jaxprox._input.rules import finite
 from jaxprox._jax.module import Rule
-from jaxprox._jax.numerics import diagonal_of, last
+from jaxprox._jax.numerics import diagonal_of, last, quotient
 from jaxprox._jax.types import ArrayLike, Product, PyTree, Scalar
-from jaxprox._linalg.direct import cholesky, root_of_inverse
+from jaxprox._jax.xla import in_one_kernel
+from jaxprox._linalg.direct import cholesky, cholesky_inverse
 from jaxprox.losses.base import Loss, Parametrization
 from jaxprox.losses.smooth import Coordinates, Coordinatewise, Point, Restrictable, Smooth
 from jaxprox.operators.base import Reuse
@@ -20,6 +22,8 @@ from jaxprox.operators.tiles import GRAM_LIMIT
 
 # Gathering rows of W for one entry costs what about this many entries of a dense product do.
 _GATHER_COST = 100
+# Parts of an inner product that are summed side by side, which halves its time on a CPU.
+_LANES = 8
 
 
 class LogDet(Loss):
@@ -70,11 +74,11 @@ def _likelihood(S: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array]:
     factor = cholesky(theta)
     value = jnp.sum(S * theta) - 2 * jnp.sum(jnp.log(diagonal_of(factor.T)))
 
-    def invert() -> jax.Array:
-        half = root_of_inverse(factor)
-        return _symmetric(half @ half.T)
-
-    inverse = lax.cond(jnp.isnan(value), lambda: jnp.full_like(S, jnp.nan), invert)
+    inverse = lax.cond(
+        jnp.isnan(value),
+        lambda: jnp.full_like(S, jnp.nan),
+        lambda: _symmetric(cholesky_inverse(factor)),
+    )
     return jnp.where(jnp.isnan(value), jnp.inf, value), inverse
 
 
@@ -114,6 +118,14 @@ class PackedLogDet(LogDet):
 
     def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
         return Parametrization(OnEntries.all_of(_symmetric(self.S)))
+
+
+class _Product(NamedTuple):
+    """U = D·W for a move D, with a copy of one of its columns."""
+
+    U: jax.Array
+    j: jax.Array
+    column: jax.Array
 
 
 class OnEntries(Restrictable, Coordinatewise):
@@ -165,21 +177,43 @@ class OnEntries(Restrictable, Coordinatewise):
         W, unit = self._in_single(point)
         rows, columns = (index.astype(jnp.uint32) for index in self._entries())
         copies = self._copies()
+        W = jnp.pad(W, (0, -len(W) % _LANES))
         outward, inward = copies / unit, copies / unit / 2
 
-        def read(k: jax.Array, U: jax.Array) -> jax.Array:
-            return outward[k] * (W[columns[k]] @ U[:, rows[k]]).astype(unit.dtype)
+        def visit(k: jax.Array, kept: _Product) -> _Product:
+            # A column is slow to read, so one copy of it serves all the entries in that row of Θ.
+            column = kept.U[:, rows[k]]
+            return _Product(kept.U, rows[k], column)
 
-        def add(k: jax.Array, change: jax.Array, U: jax.Array) -> jax.Array:
-            size = (inward[k] * change).astype(W.dtype)
+        def entry(k: jax.Array, column: jax.Array) -> jax.Array:
+            terms = (W[columns[k]] * column).reshape(_LANES, -1)
+            return terms @ jnp.ones_like(terms[0]) @ jnp.ones(_LANES, W.dtype)
+
+        def read(k: jax.Array, kept: _Product) -> jax.Array:
+            return outward[k] * entry(k, kept.column).astype(unit.dtype)
+
+        def add(k: jax.Array, change: jax.Array, kept: _Product) -> _Product:
+            size, (U, j, column) = (inward[k] * change).astype(W.dtype), kept
             for a, b in ((rows[k], columns[k]), (columns[k], rows[k])):
                 U = lax.dynamic_update_index_in_dim(U, U[a] + size * W[b], a, 0)
-            return U
+                column = lax.dynamic_update_index_in_dim(column, column[a] + size * W[b, j], a, 0)
+            return _Product(U, j, column)
 
-        def read_all(U: jax.Array) -> jax.Array:
-            return outward * (W @ U)[columns, rows].astype(unit.dtype)
+        def read_all(kept: _Product) -> jax.Array:
+            if _LANES * rows.size > W.size:
+                return outward * (W @ kept.U)[columns, rows].astype(unit.dtype)
+            first, by_column = lax.argmax(copies > 0, 0, jnp.uint32), kept.U.T
 
-        return Coordinates(self.diagonal(point), jnp.zeros_like(W), read, add, read_all)
+            def put(k: jax.Array, entries: jax.Array) -> jax.Array:
+                return lax.dynamic_update_index_in_dim(entries, entry(k, by_column[rows[k]]), k, 0)
+
+            end, zeros = jnp.uint32(rows.size), jnp.zeros(rows.size, W.dtype)
+            return outward * in_one_kernel(lambda: lax.fori_loop(first, end, put, zeros)).astype(
+                unit.dtype
+            )
+
+        zero = _Product(jnp.zeros_like(W), jnp.uint32(0), jnp.zeros_like(W[0]))
+        return Coordinates(self.diagonal(point), zero, read, add, read_all, 0.0, rows, visit)
 
     def _entries(self) -> tuple[jax.Array, jax.Array]:
         """The row and column of each entry of x."""
@@ -200,9 +234,17 @@ class OnEntries(Restrictable, Coordinatewise):
             [self.counted * jnp.sum(WD[i] * W[j], axis=1), jnp.sum(WD * W, axis=1)]
         )
 
+    def newton_step_bound(self, point: Point, force: jax.Array) -> jax.Array:
+        # On all entries the inverse Hessian is Θ ⊗ Θ, and the norm of x in the Hessian is √p.
+        (i, j), scale = self._entries(), jnp.sqrt(diagonal_of(point.cache[1]))
+        unit = scale[i] * scale[j]
+        row_sums = jnp.sum(self.unpack(jnp.abs(point.x) * unit), axis=1)
+        squares = quotient((force / unit) ** 2, self._copies())
+        return jnp.max(row_sums) * jnp.sqrt(jnp.sum(squares) / len(scale))
+
     def working_set_size(self) -> int:
-        # Room for a graph of mean degree 32.
-        return 16 * len(self.S) if len(self.S) >= 128 else 0
+        # Room for a graph of mean degree 64, which the early steps pass through.
+        return 32 * len(self.S) if len(self.S) >= 128 else 0
 
     def forms_matrix(self, size: int) -> bool:
         return size <= GRAM_LIMIT

@@ -4,10 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxprox._jax.types import Product, Scalar
 from jaxprox.losses.smooth import FiniteSum, Point, Restrictable, Smooth, SumOverRows
 from jaxprox.operators.base import HasGram, Reuse, Stored
+from jaxprox.operators.dense import Dense
 from jaxprox.operators.tiles import GRAM_LIMIT
 
 # Without a Gram matrix a Hessian costs a product a column, which pays up to this many unknowns.
@@ -17,13 +19,18 @@ _SMALL = 2**21
 
 
 class OfPredictions(Smooth):
-    """F, the loss as a function of the predictions."""
+    """F, the loss as a function of the predictions. A point caches the Hessian's diagonal."""
 
     def __init__(self, model: Any) -> None:
         self.model, self.quadratic = model, model.quadratic
 
     def value(self, x: jax.Array) -> jax.Array:
         return self.model.total(x)
+
+    def evaluate(self, x: jax.Array) -> Point:
+        value, slopes = jax.value_and_grad(self.model.total)(x)
+        model, *point = lax.stop_gradient((self.model, x, slopes))
+        return Point(x, value, slopes, model.curvatures(*point))
 
 
 class LinearPredictor(Restrictable, SumOverRows):
@@ -60,19 +67,27 @@ class LinearPredictor(Restrictable, SumOverRows):
         middle = self.model.row_hessian(point.cache.x)
         return lambda v: self.model.X.rmatvec(middle(self.predict(v))).ravel()
 
+    def for_many_solves(self) -> Smooth:
+        X = self.model.X
+        return (
+            self.replace(model=self.model.replace(X=X.by_columns())) if type(X) is Dense else self
+        )
+
     def forms_matrix(self, size: int) -> bool:
-        X, model = self.model.X, self.model
-        if isinstance(X, HasGram) and model.elementwise and not model.outputs:
+        X, outputs = self.model.X, self.model.outputs
+        # With several outputs, the matrix may be far larger than X and so slower to multiply by.
+        if self.model.has_gram and not (outputs and size > X.shape[0]):
             return size <= GRAM_LIMIT + 1
         # Only a dense matrix multiplies many vectors at little more than the cost of one.
         return size <= _PROBED_LIMIT and (isinstance(X, HasGram) or X.shape[0] * size <= _SMALL)
 
     def matrix(self, point: Point) -> jax.Array:
-        rows = self.finite_sum(point)
-        return rows.design.gram(rows.curvatures) if rows.has_gram else super().matrix(point)
+        if self.model.has_gram:
+            return self.model.gram(point.cache.x, point.cache.cache)
+        return super().matrix(point)
 
     def diagonal(self, point: Point) -> jax.Array:
-        return self.model.X.column_squares(jnp.abs(self.model.curvatures(point.cache.x))).ravel()
+        return self.model.X.column_squares(jnp.abs(point.cache.cache)).ravel()
 
     def working_set_size(self) -> int:
         X, intercept = self.model.X, self.model.intercept
@@ -91,5 +106,5 @@ class LinearPredictor(Restrictable, SumOverRows):
     def finite_sum(self, point: Point) -> FiniteSum:
         model, z = self.model, point.cache.x
         separable = model.row_separable and isinstance(model.X, Stored)
-        slopes, curvatures = jax.grad(model.total), model.curvatures(z)
+        slopes, curvatures = jax.grad(model.total), point.cache.cache
         return FiniteSum(model.X, slopes, z, curvatures, model.elementwise, separable)

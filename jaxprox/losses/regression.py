@@ -58,6 +58,10 @@ class Poisson(LinearModel):
     def least_row_loss(self, y: jax.Array) -> jax.Array:
         return y - y * jnp.log(jnp.where(y > 0, y, 1))
 
+    def null_intercept(self) -> jax.Array:
+        exposures = jnp.exp(self.with_offset(jnp.zeros_like(self.y)))
+        return jnp.log(sum_of(self.weights * self.y) / sum_of(self.weights * exposures))
+
     @property
     def typical_curvatures(self) -> jax.Array:
         least = jnp.min(jnp.where(self.y > 0, self.y, jnp.inf))

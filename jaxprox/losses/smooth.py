@@ -69,6 +69,10 @@ class Coordinates(NamedTuple):
     read_all: Callable[[PyTree], jax.Array]
     """Hd, from `kept`."""
     shift: Scalar = 0.0
+    blocks: jax.Array | None = None
+    """A label for each coordinate, if those with one label are faster to visit in a row."""
+    visit: Callable[[jax.Array, PyTree], PyTree] = lambda j, kept: kept
+    """`kept`, ready for reading or changing coordinate j."""
 
     @classmethod
     def of_matrix(cls, H: jax.Array) -> "Coordinates":
@@ -110,6 +114,14 @@ class Smooth(Module):
         # Reverse over reverse: forward mode is not defined through a `custom_vjp`.
         _, pullback = jax.vjp(jax.grad(self.value), point.x)
         return lambda v: pullback(v)[0]
+
+    def newton_step_bound(self, point: Point, force: jax.Array) -> jax.Array | None:
+        """A cheap bound on the relative Newton step for a gradient of `force`, if there is one."""
+        return None
+
+    def for_many_solves(self) -> "Smooth":
+        """The same g, with its data copied to a faster layout if there is one."""
+        return self
 
     def forms_matrix(self, size: int) -> bool:
         """Whether `matrix` is small enough to form and to factorise."""

@@ -88,6 +88,11 @@ class Dense(Stored, HasGram):
     def columns(self, index: jax.Array, count: Scalar, previous: Reuse | None = None) -> Operator:
         return Tiles.gathered(self.block, self.shape[0], self.dtype, index, count, previous)
 
+    def by_columns(self) -> Stored:
+        """Stored by column if the rows are many and short, which halves the time of a product."""
+        n, p = self.shape
+        return Tiles(self.matrix.T, p) if n > _BLOCK and p <= TILE else self
+
     def block(self, index: jax.Array) -> jax.Array:
         """A[:, index] as an array."""
         # Twice as fast on a CPU as `matrix[:, index]`, which walks down each column in turn.
@@ -106,39 +111,36 @@ class Dense(Stored, HasGram):
     def gram(
         self, weights: jax.Array, dtype: DType | None = None, previous: Reuse | None = None
     ) -> jax.Array:
-        def product(rows: jax.Array, w: jax.Array) -> jax.Array:
-            left, right = (
-                (rows * w[:, None]).astype(dtype or w.dtype),
-                rows.astype(dtype or w.dtype),
-            )
-            return lax.dot_general(left, right, (((0,), (0,)), ((), ()))).astype(w.dtype)
+        return gram_of(self.matrix, weights, dtype)
 
-        return self._sum_over_rows(product, weights)
 
-    def _sum_over_rows(self, term: Callable[..., jax.Array], weights: jax.Array) -> jax.Array:
-        """`term(matrix, weights)`, a sum over rows that is linear in the weights.
+def gram_of(matrix: jax.Array, weights: jax.Array, dtype: DType | None = None) -> jax.Array:
+    """matrixᵀ·diag(weights)·matrix, with the products taken in `dtype`.
 
-        On a CPU it is taken a block at a time, so that no temporary is as large as the matrix.
-        """
-        n, p = self.shape
-        blocks = -(-n // _BLOCK)
-        if blocks <= 4 or is_sharded(self.matrix):
-            return term(self.matrix, weights)
-        height = -(-n // blocks)
+    On a CPU it is taken a block of rows at a time, so that no temporary is as large as the matrix.
+    """
+    (n, p), dtype = matrix.shape, dtype or weights.dtype
 
-        def add(i: jax.Array, total: jax.Array) -> jax.Array:
-            # The last block is moved up to fit, and the rows that it repeats weigh nothing.
-            start = jnp.minimum(i * height, n - height)
-            fresh = start + jnp.arange(height, dtype=start.dtype) >= i * height
-            rows, part = (
-                lax.dynamic_slice_in_dim(a, start, height) for a in (self.matrix, weights)
-            )
-            return total + term(rows, jnp.where(fresh, part, 0))
+    def product(rows: jax.Array, w: jax.Array) -> jax.Array:
+        left, right = (rows * w[:, None]).astype(dtype), rows.astype(dtype)
+        return lax.dot_general(left, right, (((0,), (0,)), ((), ()))).astype(w.dtype)
 
-        def blockwise() -> jax.Array:
-            return lax.fori_loop(0, -(-n // height), add, jnp.zeros((p, p), weights.dtype))
+    blocks = -(-n // _BLOCK)
+    if blocks <= 4 or is_sharded(matrix):
+        return product(matrix, weights)
+    height = -(-n // blocks)
 
-        return lax.platform_dependent(cpu=blockwise, default=lambda: term(self.matrix, weights))
+    def add(i: jax.Array, total: jax.Array) -> jax.Array:
+        # The last block is moved up to fit, and the rows that it repeats weigh nothing.
+        start = jnp.minimum(i * height, n - height)
+        fresh = start + jnp.arange(height, dtype=start.dtype) >= i * height
+        rows, part = (lax.dynamic_slice_in_dim(a, start, height) for a in (matrix, weights))
+        return total + product(rows, jnp.where(fresh, part, 0))
+
+    def blockwise() -> jax.Array:
+        return lax.fori_loop(0, -(-n // height), add, jnp.zeros((p, p), weights.dtype))
+
+    return lax.platform_dependent(cpu=blockwise, default=lambda: product(matrix, weights))
 
 
 def _by_slabs(matrix: jax.Array, r: jax.Array, entry: Callable[..., Any] = lambda a: a) -> Any:

@@ -15,6 +15,7 @@ from jaxprox._jax.module import Module, enforce, is_traced
 from jaxprox._jax.numerics import last
 from jaxprox._jax.types import ArrayLike, DType, MatrixLike, Scalar
 from jaxprox.operators.base import Operator, Reuse, Stored, by_column
+from jaxprox.operators.chunks import layout_for
 from jaxprox.operators.dense import Dense
 from jaxprox.operators.tiles import TILE
 
@@ -35,7 +36,7 @@ class _Lines(Module):
     """The columns of a sparse matrix, or its rows, cut into padded chunks of one width.
 
     Line j owns chunks `start[j]` to `start[j + 1]`. The width is at most the mean length of a
-    line, so padding at most doubles the memory however uneven the lines are. `heaviest[k]`
+    line, so padding about doubles the memory at most, however uneven the lines are. `heaviest[k]`
     bounds the chunks in any 2^k lines, which gives a subset of lines a static shape. Such a
     subset is often far from full, so its products go `stride` chunks at a time and stop early.
     A sample of lines stores each distinct one once: its line j is the stored line `alias[j]`.
@@ -68,20 +69,13 @@ class _Lines(Module):
             padded = values[:, None]
         else:
             sizes = np.diff(start)
-            width = int(np.clip(0.8 * sizes.mean(), 1, 16))
-            width = int(sizes.max()) if sizes.max() * count <= 1.25 * len(line) + 1 else width
-            width = int(np.clip(width, 1, 32))
+            width, total, self.heaviest = layout_for(sizes, length)
             chunks = -(-sizes // width)
             first = np.concatenate([[0], np.cumsum(chunks)])
             slot = np.arange(len(line)) + (first * width - start)[line]
-            total = max(int(first[-1]), 1)
             index, padded = np.zeros((total, width), np.int32), np.zeros((total, width), dtype)
             index.ravel()[slot], padded.ravel()[slot] = position, values
             owner = np.resize(np.repeat(np.arange(count), chunks), total)
-            running = np.cumsum(np.sort(chunks)[::-1])
-            self.heaviest = tuple(
-                max(int(running[min(2**k, count) - 1]), 1) for k in range(count.bit_length() + 1)
-            )
             start = first
         self.index, self.owner = on_device(index, jnp.int32), on_device(owner, jnp.int32)
         self.start, self.values = on_device(start, jnp.int32), on_device(padded, dtype)

@@ -77,6 +77,9 @@ class Tiles(Stored, HasGram):
     def rows(self, index: jax.Array) -> Stored:
         return Tiles(self.stored[:, index], self.count)
 
+    def to_matrix(self, dtype: DType) -> jax.Array:
+        return self._in_use(self.stored).T
+
     def row_squares(self, weights: jax.Array) -> jax.Array:
         return self.replace(stored=self.stored**2).matvec(weights)
 

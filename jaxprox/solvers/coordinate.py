@@ -21,10 +21,12 @@ from jaxprox.penalties.base import Pieces
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.fista import FISTA
 
-# Sweeps that have not finished by now face small eigenvalues, where momentum does better.
+# Rounds of sweeps that have not finished by now face small eigenvalues, where momentum does better.
 _MAX_SWEEPS = 30
 # Sweeps of a matrix between two tests, which cost about as much as they do.
 SWEEPS_AT_ONCE = 5
+# The same without a matrix, where a sweep costs more.
+_SWEEPS_OF_PRODUCTS = 2
 
 
 class CoordinateDescent(Solver):
@@ -67,7 +69,7 @@ class Shuffled(Solver):
     def advance(self, problem: Problem, state: State) -> State:
         model: Any = problem.g
         start, coordinates = state.point, model.coordinates(state.point)
-        times = SWEEPS_AT_ONCE if model.forms_matrix(start.x.size) else 1
+        times = SWEEPS_AT_ONCE if model.forms_matrix(start.x.size) else _SWEEPS_OF_PRODUCTS
         x, kept = _sweep(problem, coordinates, state, times, seed=state.iterations)
         gradient = start.gradient + coordinates.read_all(kept) + coordinates.shift * (x - start.x)
         return state.moved(model.point_at(x, gradient), work(evaluations=1, prox_evals=times + 1))
@@ -100,15 +102,20 @@ def _sweep(
     start, h = state.point, problem.h
     shift = coordinates.shift + jnp.zeros_like(start.x)
     steps = _step_for(coordinates.diagonal + shift, state.scaling.step)
-    order, count = _active(problem, start, state.scaling.step, seed)
+    order, count = _active(problem, start, state.scaling.step, seed, coordinates.blocks)
     pieces = h.pieces(start.x.dtype) if h.piecewise_quadratic else None
+
+    total, blocks = times * count, coordinates.blocks
+
+    def at(k: jax.Array) -> jax.Array:
+        return order[lax.rem(k, jnp.maximum(count, 1))]
 
     # A turn makes the last turn's move and then plans the next. The other way round, XLA would
     # copy every array that is both read and written, on each turn.
-    def turn(k: jax.Array, carry: PyTree) -> PyTree:
-        x, kept, previous, move = carry
+    def turn(carry: PyTree) -> PyTree:
+        k, x, kept, previous, move = carry
         x = lax.dynamic_update_index_in_dim(x, move[0], previous, 0)
-        kept, j = coordinates.add(previous, move[1], kept), order[lax.rem(k, jnp.maximum(count, 1))]
+        kept, j = coordinates.add(previous, move[1], kept), at(k)
         slope = start.gradient[j] + coordinates.read(j, kept) + shift[j] * (x[j] - start.x[j])
         u, step = x[j] - steps[j] * slope, steps[j]
         new = (
@@ -116,21 +123,38 @@ def _sweep(
             if pieces
             else h.prox_at(j, u, step)
         )
-        return x, kept, j, jnp.stack([new, new - x[j]])
+        return k + 1, x, kept, j, jnp.stack([new, new - x[j]])
+
+    def block(carry: PyTree) -> PyTree:
+        k, x, kept, *planned = carry
+        label = blocks[at(k)]  # type: ignore[index]
+        carry = k, x, coordinates.visit(at(k), kept), *planned
+        return lax.while_loop(lambda c: (c[0] <= total) & (blocks[at(c[0])] == label), turn, carry)  # type: ignore[index]
 
     def sweep() -> tuple[jax.Array, PyTree]:
-        first = start.x, coordinates.kept, jnp.uint32(0), start.x[0] * np.array([1, 0], shift.dtype)
-        return lax.fori_loop(jnp.uint32(0), times * count + 1, turn, first)[:2]
+        zero, stay = jnp.uint32(0), start.x[0] * np.array([1, 0], shift.dtype)
+        first = zero, start.x, coordinates.kept, zero, stay
+        return lax.while_loop(lambda c: c[0] <= total, turn if blocks is None else block, first)[
+            1:3
+        ]
 
     return in_one_kernel(sweep) if pieces else sweep()
 
 
 def _active(
-    problem: Problem, start: Point, step: jax.Array, seed: jax.Array | None = None
+    problem: Problem,
+    start: Point,
+    step: jax.Array,
+    seed: jax.Array | None = None,
+    blocks: jax.Array | None = None,
 ) -> tuple[jax.Array, jax.Array]:
     """The coordinates that are nonzero or violate optimality, padded, and their number."""
     active = (start.x != 0) | (problem.forward_backward(start, step, None)[0] != 0)
     rank = jnp.uint32(0) if seed is None else random_bits(seed, active.size) >> 8
+    if blocks is not None:  # The upper bits are the block's. A float32 holds 24 of them.
+        rank = (rank >> 16) + (
+            random_bits(0 if seed is None else seed, active.size)[blocks] >> 16 << 8
+        )
     # With one entry to leave out, this is a selection and several times as fast as a sort.
     order = lax.top_k(jnp.append(jnp.where(active, rank.astype(jnp.float32), -1), -2), active.size)[
         1

@@ -92,6 +92,7 @@ def descend(
         exact_zeros=jnp.asarray(True),
         verified=jnp.asarray(False),
         kept=jnp.int32(0),
+        trend=None,
         dual=dual,
         counts=work(iterations=outer.stats.inner_iterations),
     )

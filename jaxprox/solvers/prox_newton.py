@@ -45,6 +45,8 @@ _WORTH_KEEPING = 128
 _WORTH_A_STEP = 0.75
 # A valley that the dtype's Hessian can't hold is given up if it would take this many steps.
 _OUT_OF_REACH = 300
+# A step that falls short by this factor shows that the Hessian is out of date.
+_SHORT_STEP = 1.25
 
 
 class _Carried(NamedTuple):
@@ -164,7 +166,8 @@ class ProxNewton(WithHessian):
         """Finish the stopping test and step unless it passes. With `None`, just step."""
         start, scaling, memory = state.point, state.scaling, state.memory
         curvature, hessian = self.hessian.model(problem, start, scaling, memory.hessian)
-        model = QuadraticModel(start, curvature, memory.damping / scaling.step)
+        centre = _with_trend(problem, state, curvature)
+        model = QuadraticModel(centre, curvature, memory.damping / scaling.step)
         inner = self._inner_for(problem, curvature)
         true_model = (memory.damping <= null_curvature(start.x)) & ~jnp.asarray(curvature.rough)
         state = state._replace(verified=state.verified & true_model)
@@ -182,32 +185,38 @@ class ProxNewton(WithHessian):
         wanted = True if may_step is None else (may_step & state.unfinished) | testing
         state, way, counts = self._minimize_model(problem, state, model, inner, wanted)
 
-        predictions, length = None, jnp.ones_like(state.tol)
-        move, factor = way.target - start.x, length
-        if tests:
-            factor = when(testing, lambda _, d: shortfall(problem, start, scaling, d), factor, move)
+        predictions, along, move = None, None, way.target - start.x
         if g := problem.predictor:
-            predictions = when(wanted, lambda _, x: g.predict(x), start.cache.x, way.target)
-            if curvature.matrix is not None or tests:
-                length = change_in_predictions(problem, start, scaling, move, predictions, factor)
-        elif tests:
-            product = model.hessian(start)
-            length = relative_decrement(
-                start, scaling, product, way.gradient_point, factor * way.decrease
-            )
+            # A short move's own product keeps digits that the difference of two would lose.
+            vector = jnp.where(testing, move, way.target)
+            along = when(wanted, lambda _, x: g.predict(x), start.cache.x, vector)
+            predictions = jnp.where(testing, start.cache.x + along, along)
+        decrement = jnp.sqrt(jnp.where(way.newton, jnp.abs(way.curvature * way.square), 0))
+
+        def measure(_: PyTree, start: Point, move: jax.Array, along: jax.Array) -> PyTree:
+            factor = shortfall(problem, start, scaling, move, along)
+            if problem.predictor:
+                return change_in_predictions(problem, start, scaling, move, along, factor), factor
+            product, decrease = model.hessian(start), factor * way.decrease
+            return relative_decrement(start, scaling, product, way.gradient_point, decrease), factor
+
+        # Until the test needs it, the step's length is only a guide for the Hessian model.
+        length = jnp.fmin(decrement / jnp.sqrt(scaling.row_squares + decrement**2), 1)
+        factor = jnp.ones_like(length)
         if tests:
-            state = state._replace(conditioning=jnp.where(wanted, length, 0) / state.violation)
+            length, factor = when(testing, measure, (length, factor), start, move, along)
+            state = state._replace(conditioning=jnp.where(testing, length, 0) / state.violation)
 
         # A step at hand is taken even from a point that passes, while it still gains digits.
-        gains = tests & (length > state.tol**_WORTH_A_STEP) & (state.idle == 0) & wanted
+        gains = testing & (length > state.tol**_WORTH_A_STEP) & (state.idle == 0)
         lost = (factor > _OUT_OF_REACH) & (way.curvature < 10 * null_curvature(move))
         stepping = True if may_step is None else may_step & (state.unfinished | gains) & ~lost
-        decrement = jnp.sqrt(jnp.where(way.newton, jnp.abs(way.curvature * way.square), 0))
         point, t, trials = search_toward(
             self.step_rule, problem, state, way.target, predictions, decrement, stepping
         )
 
         miss, progress = _model_error(problem, state, point, way, t)
+        miss = jnp.maximum(miss, 1 - 1 / factor)  # No residual shows the error along a valley.
         feedback = Feedback(
             miss=jnp.where(stepping, jnp.where(way.newton, miss, 1), memory.feedback.miss),
             step=jnp.where(stepping, length, 0),
@@ -224,7 +233,7 @@ class ProxNewton(WithHessian):
             step_size=t,
             exact_zeros=(t == 0) | ~some((way.target == 0) & (point.x != 0)),
             kept=jnp.int32(start.x.size),
-            expected=progress * state.residual,
+            expected=jnp.where(factor > _SHORT_STEP, jnp.inf, progress * state.residual),
         )
 
     def _minimize_model(
@@ -282,6 +291,23 @@ class ProxNewton(WithHessian):
         if h.piecewise_quadratic and small:
             return ActiveSet()
         return FISTA() if h.iterative else PolishedFISTA()
+
+
+def _with_trend(problem: Problem, state: State, curvature: Curvature) -> Point:
+    """The point, with the model's error along the trend of a path added to its gradient.
+
+    That makes the first step for a new λ good to second order, even with an old Hessian.
+    """
+    start, trend = state.point, state.trend
+    if trend is None or curvature.matrix is None:
+        return start
+    terms = [*problem.predicted_terms(start, start.x + trend.x), trend.gradient * trend.x]
+    linear, penalty, rise = reduce_together(sums=terms)
+    # On an uneven grid the minimum along the trend is elsewhere.
+    fits = jnp.abs(linear + penalty + rise) < rise / 2
+    used = fits & (state.iterations == 0) & (state.violation > state.tol)
+    error = trend.gradient - curvature.product(trend.x) - curvature.shift * trend.x
+    return start._replace(gradient=start.gradient + jnp.where(used, error, 0))
 
 
 def _model_error(

@@ -152,6 +152,7 @@ class _Screened(Method):
             tol=jnp.where(growing, jnp.maximum(state.tol, _ROUGH_TOL), state.tol),
             kept=jnp.where(changed, kept, part.at.size),
             memory=memory,
+            trend=state.trend and part.point(state.trend),
         )
         own = self.solver.turn(
             part.problem, self._renewed(part.problem, own), may_step, thorough | changed
@@ -174,6 +175,7 @@ class _Screened(Method):
             violation=jnp.maximum(own.violation, selection.excess),
             verified=own.verified & (settled | (complete & ~may_step)),
             tol=state.tol,
+            trend=state.trend,
             memory=_Screening(selection, ~partial, own.scaling, own.memory, on_all),
         )
 

@@ -1,0 +1,68 @@
+"""Running maxima and weighted running sums along the first axis."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxprox._jax.numerics import along_rows
+from jaxprox._jax.xla import in_one_kernel
+
+
+def running_max(values: jax.Array) -> jax.Array:
+    """`lax.cummax`, with no derivative."""
+    values = lax.stop_gradient(values)
+    return lax.platform_dependent(
+        cpu=lambda: _in_turn(
+            lambda i, top: lax.select(values[i] < top, top, values[i]), values, -jnp.inf
+        ),
+        default=lambda: lax.cummax(values),
+    )
+
+
+def running_sum(decay: jax.Array, terms: jax.Array) -> jax.Array:
+    """The totals with totalᵢ = decayᵢ·totalᵢ₋₁ + termsᵢ, from zero."""
+
+    def differences(totals: jax.Array) -> jax.Array:
+        return totals - along_rows(decay, totals) * previous(totals)
+
+    # As a bidiagonal system it has derivatives of any order, each of which is one more such sum.
+    fixed = lax.stop_gradient(decay)
+    return lax.custom_linear_solve(
+        differences,
+        terms,
+        solve=lambda _, b: _accumulate(fixed, b),
+        transpose_solve=lambda _, b: _accumulate(previous(fixed[::-1]), b[::-1])[::-1],
+    )
+
+
+def previous(rows: jax.Array) -> jax.Array:
+    """Each row's predecessor, and zero for the first."""
+    return jnp.concatenate([jnp.zeros_like(rows[:1]), rows[:-1]])
+
+
+def _accumulate(decay: jax.Array, terms: jax.Array) -> jax.Array:
+    def join(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        return a[0] * b[0], b[0] * a[1] + b[1]
+
+    return lax.platform_dependent(
+        cpu=lambda: _in_turn(lambda i, total: decay[i] * total + terms[i], terms, 0),
+        default=lambda: lax.associative_scan(join, (along_rows(decay, terms), terms))[1],
+    )
+
+
+def _in_turn(update: Callable[..., jax.Array], like: jax.Array, first: float) -> jax.Array:
+    """The states of `update(i, state)`. XLA's own cumulative sums take a CPU four times as long."""
+
+    def turn(i: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        state = update(i, carry[0])
+        return state, lax.dynamic_update_index_in_dim(carry[1], state, i, 0)
+
+    def loop() -> jax.Array:
+        start = jnp.full(like.shape[1:], first, like.dtype), jnp.zeros_like(like)
+        return lax.while_loop(
+            lambda c: c[0] < len(like), lambda c: (c[0] + 1, turn(*c)), (jnp.uint32(0), start)
+        )[1][1]
+
+    return in_one_kernel(loop)
