@@ -88,5 +88,5 @@ def test_a_poisson_path_follows_its_trend_and_a_coefficient_with_no_counts():
         return path.stats.iterations
 
     even = steps(np.geomspace(0.02, 2e-5, 60))
-    assert even.mean() < 1.8 and even.max() <= 4
+    assert even.mean() < 2.1 and even.max() <= 4  # Without the trend the mean is 2.4.
     assert steps(np.sort(2e-5 * 1000 ** own.random(60))[::-1]).mean() < 2.5

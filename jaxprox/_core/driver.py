@@ -39,7 +39,7 @@ class _Run(NamedTuple):
     stepped: jax.Array
     inner_steps: jax.Array
     best_value: jax.Array
-    best_residual: jax.Array
+    best_residuals: jax.Array
 
 
 def drive(
@@ -71,8 +71,10 @@ def drive(
         stepped = new.iterations > old.iterations
         value, residual = problem.objective(old.point), new.residual
         lower = value < run.best_value - 16 * eps(value) * (jnp.abs(value) + new.scaling.magnitude)
-        closer = residual < 0.9 * run.best_residual
-        idle = jnp.where((lower | closer) & (stepped | run.stepped), 0, old.idle + 1)
+        # The residual jumps when the Newton step is first measured, but the violation falls on.
+        residuals = jnp.stack([residual, new.violation])
+        closer = residuals < 0.9 * run.best_residuals
+        idle = jnp.where((lower | closer[0] | closer[1]) & (stepped | run.stepped), 0, old.idle + 1)
         inner_steps = new.stats.inner_iterations - old.stats.inner_iterations
         if options.verbose:
             line = "step {:4d}  value {:.10g}  residual {:.2e}  step size {:.3g}  inner steps {:d}"
@@ -91,12 +93,12 @@ def drive(
             inner_steps,
             jnp.where(lower, value, run.best_value),
             # Residuals under different scalings don't compare.
-            jnp.where(closer | scheduled, residual, run.best_residual),
+            jnp.where(closer | scheduled, residuals, run.best_residuals),
         )
         return run, stepped | (~new.verified & jnp.isfinite(value))
 
-    unknown = jnp.full_like(state.tol, jnp.inf)
-    run = repeat(turn, _Run(state, history, jnp.asarray(False), jnp.int32(0), unknown, unknown))
+    unknown = jnp.full(2, jnp.inf, state.tol.dtype)
+    run = repeat(turn, _Run(state, history, jnp.asarray(False), jnp.int32(0), unknown[0], unknown))
     return run.state, run.history
 
 

@@ -12,7 +12,7 @@ from sklearn.base import clone
 import jaxprox as jp
 from jaxprox import hessians, losses, penalties, solvers
 from tests.pickles import write
-from tests.support import COUNTS, LABELS, X, Y, close
+from tests.support import COUNTS, LABELS, X, Y, close, l1_violation
 
 
 @functools.cache
@@ -26,10 +26,21 @@ def as_array(leaf):
 
 @pytest.mark.parametrize("kind", [write.models, write.regularisers, write.methods])
 def test_stored_objects_equal_new_ones_and_so_solve_alike(kind):
-    old, new = stored()[kind.__name__], kind()
+    old, new = dict(stored()[kind.__name__]), kind()
+    for each in (old, new):
+        each.pop("sparse", None)  # Its storage has no one shape, so the next test compares it.
     assert jax.tree.structure(old) == jax.tree.structure(new)
     close(jax.tree.map(as_array, old), jax.tree.map(as_array, new), atol=1e-14)
     assert jax.tree.structure(pickle.loads(pickle.dumps(old))) == jax.tree.structure(new)
+
+
+def test_a_stored_sparse_model_has_its_matrix_and_solves_alike():
+    old, new = stored()["models"]["sparse"], write.models()["sparse"]
+    old = pickle.loads(pickle.dumps(old))
+    rows = [jax.jit(jax.vmap(g.X.rmatvec))(np.eye(48)) for g in (old, new)]
+    close((rows[0], old.y), (rows[1], new.y), atol=0)
+    w = np.asarray(jp.minimize(old, penalties.L1(0.01)).x)
+    assert w.any() and l1_violation((rows[1] @ w - Y) @ rows[1] / 48, w, 0.01) < 1e-8
 
 
 def test_a_stored_loss_penalty_and_solver_solve_together():
