@@ -68,7 +68,9 @@ def main():
         problem = problems.make(row, 0, data)
         with patch.object(*replacement):
             without = seconds_to_accuracy(problem)
-        print(f"| {part} | {row} | {seconds_to_accuracy(problem):.3g} | {without:.3g} |", flush=True)
+        print(
+            f"| {part} | {row} | {seconds_to_accuracy(problem):.3g} | {without:.3g} |", flush=True
+        )
     print("\n| part | stress problems | converged with it | without |\n" + "| --- " * 4 + "|")
     for part, (kinds, *replacement) in FOR_CONVERGENCE.items():
         with patch.object(*replacement):

@@ -82,8 +82,12 @@ class Dense(Stored, HasGram):
     def working_set_size(self) -> int:
         n, p = self.shape
         # An ℓ1 solution has at most n nonzeros, and violators need room beside them.
-        size = min(-(-(n + max(n // 8, 16)) // TILE) * TILE, GRAM_LIMIT, p)
-        return size if p > _NARROW_ENOUGH or 2 * size <= p else 0
+        needed = n + max(n // 8, 16)
+        size = min(-(-needed // TILE) * TILE, GRAM_LIMIT, p)
+        if p <= _NARROW_ENOUGH:
+            return size if 2 * size <= p else 0
+        # With very few rows the pivots take most of the time, and cost the square of the size.
+        return TILE // 2 if needed <= TILE // 2 else size
 
     def columns(self, index: jax.Array, count: Scalar, previous: Reuse | None = None) -> Operator:
         return Tiles.gathered(self.block, self.shape[0], self.dtype, index, count, previous)
