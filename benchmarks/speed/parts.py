@@ -12,11 +12,11 @@ from benchmarks.speed import ours
 from benchmarks.stress.problems import draw, programs
 from benchmarks.stress.run import solve
 from jaxprox.hessians import lazy
-from jaxprox.solvers import FISTA, active_set, line_search, prox_newton
+from jaxprox.solvers import FISTA, ProxNewton, active_set, line_search, prox_newton
 
 # For each part, the row that shows it best, and the replacement that switches it off.
 FOR_SPEED = {
-    "The active-set method": ("riboflavin", prox_newton.ProxNewton, "_inner_for", lambda *_: FISTA()),
+    "The active-set method": ("riboflavin", ProxNewton, "_inner_for", lambda *_: FISTA()),
     "Coordinate descent before it": ("dense", active_set, "_SWEEP_FROM", np.inf),
     "Keeping the Hessian": ("mushrooms", lazy, "_MISS", 0.0),
     "A float32 Hessian": ("dense", lazy, "_MANY_ROWS", np.inf),
@@ -30,7 +30,7 @@ FOR_CONVERGENCE = {
     "Direct solves within FISTA": (
         ("group", "sparse group", "l1 ball"), prox_newton, "PolishedFISTA", FISTA
     ),
-    "Damping": (("student", "poisson"), prox_newton, "_next_damping", lambda s, *_: s.memory.damping),
+    "Damping": (("student", "poisson"), prox_newton, "_next_damping", lambda s, *_: 0 * s.tol),
 }  # fmt: skip
 
 
