@@ -246,8 +246,8 @@ def _hold(rules: list[Rule]) -> bool:
 
 WARNING_CATEGORY = contextvars.ContextVar("WARNING_CATEGORY", default=ConvergenceWarning)
 
-# With a smaller residual, or a limit of fewer steps, a missing minimiser is an unlikely cause.
-_FAR, _MANY_STEPS = 1e-4, 500
+# With a limit of fewer steps, a missing minimiser is an unlikely reason to reach it.
+_MANY_STEPS = 500
 _ADVICE = {
     Status.MAX_ITER: "Raise max_iter, or check that a minimiser exists.",
     Status.STALLED: (
@@ -278,12 +278,9 @@ def warn_unless_converged(
     message = (
         f"{subject} ended with {status.name} at residual {residual:.1e} (tol {float(tol):.1e}). "
     )
-    far = status < Status.NONFINITE and residual > _FAR
-    far &= (
-        np.asarray(solution.stats.iterations).ravel()[first] >= _MANY_STEPS
-        or status == Status.STALLED
-    )
-    endless = _running_off(arguments, solution.x, tol) if far and arguments else None
+    steps = np.asarray(solution.stats.iterations).ravel()[first]
+    stuck = status == Status.STALLED or (status == Status.MAX_ITER and steps >= _MANY_STEPS)
+    endless = _running_off(arguments, solution.x, tol) if stuck and arguments else None
     message += endless or _ADVICE[status]
     if residual.dtype == np.float32 and status != Status.INVALID_INPUT and not endless:
         message += (

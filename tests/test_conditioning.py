@@ -37,6 +37,16 @@ def test_a_valley_between_penalised_columns_is_solved_or_said_not_to_be(far):
         assert "float64" in str(caught[0].message)
 
 
+@pytest.mark.filterwarnings("ignore::jaxprox.ConvergenceWarning")
+@pytest.mark.parametrize("far", [5e3, 1e4, 2e4])
+def test_no_step_along_a_valley_passes_by_chance(far):
+    for seed in range(20):
+        y = np.random.default_rng(seed).random(100) < 1 / (1 + np.exp(2.2 - DIGIT / 2))
+        fit = jp.minimize(losses.Logistic(np.float32(np.c_[far + DIGIT, ONES]), y), L1(1e-12))
+        slope = sm.Logit(y, np.c_[DIGIT, ONES]).fit(disp=False).params[0]
+        assert not fit.converged or abs(fit.x[0] - slope) < 3e-3
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_what_the_loss_ignores_does_not_keep_a_solve_from_ending(dtype):
     classes, groups = np.digitize(np.sin(K * K) + DIGIT / 9, [0, 1]), np.eye(3)[K % 3]

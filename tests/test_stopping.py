@@ -50,6 +50,17 @@ def test_a_cox_coefficient_that_runs_off_is_named(dtype):
         assert not jp.minimize(losses.Cox(design, [6, 4, 5, 3, 1, 2], event)).converged
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rounding_does_not_carry_a_cox_coefficient_away_or_hide_that_it_runs_off(dtype):
+    for seed in range(40):
+        rng, spared = np.random.default_rng(seed), K[:30] < 2 + seed % 12
+        design = np.c_[rng.normal(size=30), spared ^ (seed % 2 == 0)].astype(dtype)
+        g = losses.Cox(design, np.r_[30, rng.integers(1, 30, 29)], ~spared)
+        with pytest.warns(jp.ConvergenceWarning, match=r"coefficient x\[1\] runs"):
+            fit = jp.minimize(g)
+        assert not fit.converged and abs(fit.x[1]) < 1e4
+
+
 RARE = np.c_[K % 10 == 0, np.sin(K), np.cos(K / 3)]
 
 

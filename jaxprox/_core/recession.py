@@ -19,10 +19,12 @@ from jaxprox._linalg.krylov import conjugate_gradients
 from jaxprox.losses.smooth import Point
 from jaxprox.penalties.separable import Zero
 
-# Inverse iteration: its rounds, and the accuracy and the most products of each.
-_ROUNDS, _ACCURACY, _MAX_PRODUCTS = 3, 1e-4, 200
-# Halfway back along a tail the slope is below this share of that at its start. A square has ½.
-_TAIL = 1 / 30
+# Inverse iteration: its most rounds, and the accuracy and the most products of each. A round costs
+# the flat part at most a thirtieth, so two thirds of it are left.
+_ROUNDS, _ACCURACY, _MAX_PRODUCTS = 12, 1e-4, 200
+# A third of the way back along a tail, the slope is below this share of that at its start. A square
+# has a third there, and even a fifth power has more.
+_TAIL = 1 / 100
 # No tail is lost in rounding while the predictions are all within this of zero.
 _MODERATE = 4
 
@@ -80,10 +82,12 @@ def _flat_part(hessian: Product, x: jax.Array, tol: jax.Array) -> jax.Array:
 
     def damp(carry: tuple[jax.Array, jax.Array]) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
         v, rounds = carry
-        v -= conjugate_gradients(
+        curved = conjugate_gradients(
             lambda u: hessian(u) + ridge * u, hessian(v), _ACCURACY, _MAX_PRODUCTS, truncate=True
         )[0]
-        return (v, rounds + 1), (rounds < _ROUNDS) & (largest(v) > 10 * _ACCURACY * largest(x))
+        v -= curved
+        changing = jnp.minimum(largest(v) / 10, largest(curved)) > _ACCURACY * largest(x)
+        return (v, rounds + 1), (rounds < _ROUNDS) & changing
 
     return repeat(damp, (x, jnp.int32(1)))[0]
 
@@ -100,7 +104,9 @@ def _is_tail(problem: Problem, point: Point, flat: jax.Array, root: jax.Array) -
         terms = g.evaluate(here + t * move).gradient * move
         return reduce_together(sums=[terms, jnp.abs(terms)])
 
-    (back, halfway, ahead), sizes = lax.map(slope, jnp.array([-1, -0.5, 2], move.dtype))
-    rounding = 8 * eps(move) * (0 if predictor and predictor.model.elementwise else -back)
-    shrinks = (halfway < 0) & (halfway > _TAIL * back) & (back < -1e-3 * sizes[0])
+    (back, near, ahead), sizes = lax.map(slope, jnp.array([-1, -1 / 3, 2], move.dtype))
+    rounding = 8 * eps(move) * (0 if predictor and predictor.model.elementwise else sizes[0])
+    # A plain function whose slope has vanished may just be flat there, as a hinge is.
+    falls = near < (rounding if predictor else 0)
+    shrinks = falls & (near > _TAIL * back) & (back < -1e-3 * sizes[0])
     return shrinks & (ahead <= 1e-3 * sizes[2] + rounding)

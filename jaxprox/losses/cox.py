@@ -10,7 +10,7 @@ from jaxprox._input.arrays import as_real, pad_to
 from jaxprox._input.frames import row_labels, warn_if_reordered
 from jaxprox._input.rules import finite
 from jaxprox._jax.module import Rule, enforce, is_traced
-from jaxprox._jax.numerics import sum_of
+from jaxprox._jax.numerics import eps, plus_diagonal, sum_of
 from jaxprox._jax.sharding import is_sharded
 from jaxprox._jax.types import ArrayLike, MatrixLike
 from jaxprox.losses.base import Parametrization
@@ -121,7 +121,10 @@ class Cox(LinearModel):
     def gram(self, predictions: jax.Array, curvatures: jax.Array) -> jax.Array:
         X = self.X.to_matrix(predictions.dtype)
         parts = self.risk_sets.spreads(self.with_offset(predictions), curvatures, X)
-        return sum(gram_of(*each) for each in parts)  # type: ignore[return-value]
+        # The gradient is observed less expected, known to ε of those. A curvature below that, as
+        # where a group has no events, would turn its rounding into steps of any length.
+        floor = eps(X) * (curvatures @ (X * X))
+        return plus_diagonal(sum(gram_of(*each) for each in parts), floor)  # type: ignore[arg-type]
 
     def bend(self, predictions: jax.Array, curvatures: jax.Array, v: jax.Array) -> jax.Array:
         parts = self.risk_sets.spreads(self.with_offset(predictions), curvatures, v)

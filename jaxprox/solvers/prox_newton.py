@@ -43,8 +43,9 @@ _RHO, _POWER = 1e-14, 2.1
 _WORTH_KEEPING = 128
 # The test allows an error of tol^½ and rounding about tol. A step longer than this power is taken.
 _WORTH_A_STEP = 0.75
-# A valley that the dtype's Hessian can't hold is given up if it would take this many steps.
-_OUT_OF_REACH = 300
+# A valley that the dtype's Hessian can't hold is given up if it would take this many steps. In
+# float32 rounding hides most of each step along a flatter one, and one would pass by chance.
+_OUT_OF_REACH = {"float32": 20, "float64": 300}
 # A step that falls short by this factor shows that the Hessian is out of date.
 _SHORT_STEP = 1.25
 
@@ -209,7 +210,8 @@ class ProxNewton(WithHessian):
 
         # A step at hand is taken even from a point that passes, while it still gains digits.
         gains = testing & (length > state.tol**_WORTH_A_STEP) & (state.idle == 0)
-        lost = (factor > _OUT_OF_REACH) & (way.curvature < 10 * null_curvature(move))
+        lost = way.curvature < 10 * null_curvature(move)
+        lost &= factor > _OUT_OF_REACH[move.dtype.name]
         stepping = True if may_step is None else may_step & (state.unfinished | gains) & ~lost
         point, t, trials = search_toward(
             self.step_rule, problem, state, way.target, predictions, decrement, stepping
