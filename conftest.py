@@ -21,6 +21,12 @@ import pytest
 import jaxprox as jp
 
 
+def pytest_itemcollected(item):
+    for mark in item.iter_markers("exhaustive_for"):
+        if item.callspec.id in mark.args:
+            item.add_marker("exhaustive")
+
+
 @pytest.fixture(autouse=True)
 def _precision(request, doctest_namespace):
     """Tests run with float64 allowed; examples run as a new user would run them, without."""

@@ -70,6 +70,7 @@ def test_a_new_closure_or_limit_compiles_nothing(compiles):
 
 
 @pytest.mark.parametrize("wrap", [float, np.array])
+@pytest.mark.exhaustive_for("array")
 def test_a_derivative_rule_that_closes_over_a_new_value_is_a_new_function(wrap):
     def g(x, a):
         inner = jax.custom_vjp(lambda x: jnp.sum(jnp.cosh(x - a)))

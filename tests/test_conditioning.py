@@ -21,6 +21,7 @@ TIMES = 1 + 37 * K % 100 + 8 * DIGIT
 
 @pytest.mark.parametrize("h", [None, L1([1e-9, 0])])
 @pytest.mark.parametrize(("dtype", "far"), [(np.float32, 1e6), (np.float64, 1e12)])
+@pytest.mark.exhaustive_for("float64-1000000000000.0-None", "float64-1000000000000.0-h1")
 def test_an_identifier_beside_the_users_own_ones(h, dtype, far):
     fit = jp.minimize(losses.Logistic(np.c_[far + DIGIT, ONES].astype(dtype), LATE), h)
     close(fit.x[0], SLOPE, atol=1e-4)
@@ -48,6 +49,7 @@ def test_no_step_along_a_valley_passes_by_chance(far):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.exhaustive_for("float64")
 def test_what_the_loss_ignores_does_not_keep_a_solve_from_ending(dtype):
     classes, groups = np.digitize(np.sin(K * K) + DIGIT / 9, [0, 1]), np.eye(3)[K % 3]
     design = np.c_[DIGIT, groups].astype(dtype)
@@ -93,6 +95,7 @@ def test_rates_many_decades_apart(rates, h):
     close(jp.minimize(g, h).x.coef, np.log(rates[1:]) - np.log(rates[0]), atol=1e-2)
 
 
+@pytest.mark.exhaustive
 def test_derivatives_are_right_in_the_changed_basis():
     design = np.c_[1e4 + X[:, 0], X[:, 1], np.ones(N)]
 
@@ -132,6 +135,13 @@ MODELS = {
 
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-6), (np.float32, 1e-3)])
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.exhaustive_for(
+    "cox-float64-1e-06",
+    "poisson-float64-1e-06",
+    "huber-float32-0.001",
+    "huber-float64-1e-06",
+    "squares-float32-0.001",
+)
 def test_changes_that_leave_the_fit_as_it_is(name, dtype, atol):
     build, y = MODELS[name]
     design, y = np.round(4 * X) / 4, np.round(16 * y) / 16  # So that shifts are exact.
@@ -153,6 +163,7 @@ def test_changes_that_leave_the_fit_as_it_is(name, dtype, atol):
 
 
 @pytest.mark.parametrize("name", ["poisson", "cox"])
+@pytest.mark.exhaustive_for("poisson")
 def test_a_sparse_design_with_a_column_far_from_zero_fits_as_a_dense_one(name):
     (build, y), design = MODELS[name], np.where(np.abs(X) > 1, np.round(4 * X) / 4, 0)
     wanted = jax.tree.leaves(jp.minimize(build(design, y, 1.0), L1(0.05 * np.ones(P))).x)[0]

@@ -58,6 +58,7 @@ def test_sharded_rows_stay_where_they_are(axis_type, columns):
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.exhaustive_for("AxisType.Explicit")
 def test_a_sharded_batch_is_vectorised_and_each_device_solves_its_own_share(axis_type):
     lambdas = np.geomspace(0.3, 0.01, 12)
     data = shard(lambdas, axis_type), X, Y
@@ -84,6 +85,7 @@ np.save(sys.argv[3] + sys.argv[2], np.asarray(solution.x))
 """
 
 
+@pytest.mark.exhaustive
 def test_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

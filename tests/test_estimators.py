@@ -23,6 +23,7 @@ QUICK = ("Lasso", "ElasticNet", "GraphicalLasso")
         for name in estimators.__all__
     ],
 )
+@pytest.mark.exhaustive_for("GraphicalLasso")
 def test_scikit_learns_own_checks(name):
     with jax.enable_x64(False):
         results = check_estimator(getattr(estimators, name)())
@@ -54,6 +55,7 @@ def test_logistic_regression_takes_any_labels(y):
     assert np.array_equal(ours.predict(X), theirs.predict(X))
 
 
+@pytest.mark.exhaustive
 def test_group_lasso_on_several_outputs_is_the_multitask_lasso():
     tasks = np.column_stack([Y, COUNTS])
     theirs = linear_model.MultiTaskLasso(0.1, **TIGHT).fit(X, tasks)

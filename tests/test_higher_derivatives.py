@@ -82,6 +82,7 @@ GRID = [
 
 
 @pytest.mark.parametrize(("name", "flow", "modes"), GRID)
+@pytest.mark.exhaustive_for("value-fori_loop-rrr", "minimize-cond-fr")
 def test_derivatives_match_the_closed_form(name, flow, modes):
     solve, exact = SOLVES[name]
 

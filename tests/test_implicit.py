@@ -35,6 +35,7 @@ def test_second_order_in_every_mix_of_modes():
     close(jax.jit(derivatives)(1.0), [(2, -3)] * 4)
 
 
+@pytest.mark.exhaustive
 def test_check_grads_at_order_two_through_data_and_penalty():
     @jax.jit
     def solve(X, lam):
@@ -66,6 +67,7 @@ def test_nothing_leaks_off_the_support_and_repeated_columns_share_equally():
     close(lasso_jacobians(design, A[:2], 0.0)[1][0], np.linalg.pinv(design))
 
 
+@pytest.mark.exhaustive
 def test_a_support_nearly_as_large_as_the_rows_on_a_working_set():
     rng = np.random.default_rng(0)
     design, y = rng.standard_normal((100, 1000)), rng.standard_normal(100)
@@ -93,6 +95,7 @@ def test_repeated_columns_without_a_matrix():
     close(jax.jit(jax.grad(first))(1.0), -0.5)
 
 
+@pytest.mark.exhaustive
 def test_a_group_at_zero_and_a_projection():
     def solve(lam, a):
         h = penalties.GroupLasso(lam, [0, 0, 1, 1]), penalties.Simplex()

@@ -21,6 +21,7 @@ def slope_of_sum(x):
     return -np.linalg.solve(active.T @ active / N, np.sign(x[x != 0])).sum()
 
 
+@pytest.mark.exhaustive
 def test_nested_batches_over_data_and_lambda_equal_a_loop():
     def total(lam, sign):
         x = jp.minimize(
@@ -62,6 +63,7 @@ def test_lambda_max_with_weights_and_an_intercept():
     close(jp.lambda_max(g, penalties.L1), 0.375)
 
 
+@pytest.mark.exhaustive
 def test_lambda_max_with_free_features_and_groups():
     g, weights = losses.LeastSquares(X, Y), np.arange(P) / 2
     residual = Y - X[:, 0] * (X[:, 0] @ Y) / (X[:, 0] @ X[:, 0])
@@ -126,6 +128,7 @@ def test_tuning_one_lambda_matches_a_grid_from_below_and_above_lambda_max():
     plt.close()
 
 
+@pytest.mark.exhaustive
 def test_a_weight_for_each_group_beats_the_best_single_lambda_on_unseen_data():
     train, held, test = split_problem(0, 150, 100, np.r_[np.full(20, 0.4), np.zeros(80)])
     coefs = lasso_path(*train, alphas=100, max_iter=10**5)[1]

@@ -139,6 +139,7 @@ def test_a_sparse_design_is_solved_on_working_sets_and_differentiated():
     )
 
 
+@pytest.mark.exhaustive
 def test_an_image_is_restored_with_no_matrix():
     blur, wavelets = (
         operators.Convolution(np.ones((3, 3)) / 9, (32, 32)),

@@ -177,6 +177,7 @@ def test_separable_classes():
 
 
 @pytest.mark.parametrize("x0", [None, 1e6 * np.eye(8)[0]])
+@pytest.mark.exhaustive_for("x01")
 def test_an_underflow_is_no_minimiser(x0):
     g = losses.Logistic(X, X[:, 0] > 0)
     with pytest.warns(jp.ConvergenceWarning, match="minimiser exists"):
@@ -230,6 +231,7 @@ def test_bad_arguments_are_named(call, message):
         call()
 
 
+@pytest.mark.exhaustive
 def test_the_core_is_strict_about_dtypes_ranks_and_tracers():
     def held_out(lam):
         g = losses.Logistic(np.tile(X, 80).astype(np.float32), LABELS, intercept=True)

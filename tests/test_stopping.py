@@ -24,6 +24,7 @@ def test_a_narrow_valley_is_followed_to_its_end_in_float32():
 
 @pytest.mark.parametrize("solver", [None, solvers.FISTA()])
 @pytest.mark.parametrize("plain", [False, True])
+@pytest.mark.exhaustive_for("False-solver1", "True-None")
 def test_no_solver_stops_in_a_narrow_valley_and_calls_it_converged(solver, plain):
     design = YEARS.astype(np.float32)
 
@@ -69,6 +70,7 @@ RARE = np.c_[K % 10 == 0, np.sin(K), np.cos(K / 3)]
     ("loss", "y"),
     [(losses.Logistic, (K % 3 == 0) | (K % 10 == 0)), (losses.Poisson, K % 10 * (K % 3))],
 )
+@pytest.mark.exhaustive_for("Logistic-y0-float64", "Poisson-y1-float32")
 def test_a_coefficient_that_runs_off_beside_penalised_ones_is_named(loss, y, dtype):
     g = loss(pd.DataFrame(RARE.astype(dtype), columns=["rare", "u", "v"]), y, intercept=True)
     with pytest.warns(jp.ConvergenceWarning, match=r"x.coef\[0\] \(column 'rare'\) runs"):

@@ -27,6 +27,7 @@ def batch(design, lambdas, ratio):
     return jax.vmap(lambda lam: jp.minimize(g, penalties.ElasticNet(lam, ratio)))(lambdas)
 
 
+@pytest.mark.exhaustive
 def test_lambdas_in_any_order_match_scikit_learn_and_take_about_one_pass_each():
     order = rng.permutation(20)
     fits = jax.device_get(batch(X, LAMBDAS[order], 1.0))

@@ -74,6 +74,7 @@ def fit(build, parameters, intercept=True, **options):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.exhaustive_for("glm", "multitask", "hinge", "gamma", "squares")
 def test_convex_linear_models_match_cvxpy(name):
     build, rows = MODELS[name]
     solution = check_derivative(lambda p: fit(build, p, tol=1e-12), (X, 1, WEIGHTS, OFFSET, LAM))

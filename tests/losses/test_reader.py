@@ -111,6 +111,7 @@ def test_objects_do_not_change_with_the_callers_arrays(offset):
         (lambda lam: penalties.MCP(lam, 4.0), 8 / 3, -4 / 3),
     ],
 )
+@pytest.mark.exhaustive_for("<lambda>-2--1_0", "<lambda>-2--1_1")
 def test_an_infinite_weight_holds_its_coordinate_at_zero(penalty, x, slope):
     def solve(lam):
         fit = jp.minimize(lambda x: jnp.sum((x - A) ** 2) / 2, penalty(lam), np.ones(3))

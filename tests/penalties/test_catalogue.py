@@ -63,6 +63,21 @@ def test_prox_is_optimal_and_firmly_nonexpansive(name, u, v, step):
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
+@pytest.mark.exhaustive_for(
+    "overlap",
+    "group_rows",
+    "sparse_group",
+    "composed",
+    "composed_box",
+    "l2_ball",
+    "wavelet",
+    "l1_positive",
+    "scad",
+    "simplex",
+    "ridge",
+    "non_negative",
+    "elastic_net",
+)
 def test_solution_matches_cvxpy_and_its_derivative_finite_differences(name):
     case = CATALOGUE[name]
     solution = check_derivative(

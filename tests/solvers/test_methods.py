@@ -101,6 +101,9 @@ def check(solver, kind="l1"):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.exhaustive_for(
+    "catalyst", "semismooth_convex", "svrg", "auslender_teboulle", "primal_dual", "sparsa"
+)
 def test_solvers_alone(name):
     solution = check(SOLVERS[name])
     assert solution.stats.iterations < (1000 if name in ("prox_gradient", "primal_dual") else 150)

@@ -27,6 +27,7 @@ def test_solutions_of_any_density_pass_the_test_on_all_coordinates(lam, ratio, n
     assert jp.minimize(g, h, solution.x, history=True).stats.iterations == 0
 
 
+@pytest.mark.exhaustive
 def test_groups_in_any_order():
     labels = rng.integers(0, 300, 1024)
     g, h = losses.LeastSquares(X - 3, Y - 30), penalties.GroupLasso(0.5, labels)
@@ -37,6 +38,7 @@ def test_groups_in_any_order():
     assert 0 < np.count_nonzero(x) < 200 and np.bincount(labels, gradient**2).max() <= 0.25 + 1e-7
 
 
+@pytest.mark.exhaustive
 def test_a_custom_separable_penalty_gets_working_sets():
     lam = np.linspace(0.2, 0.4, 1024)
     h = penalties.Custom(
