@@ -123,7 +123,7 @@ class Cox(LinearModel):
         parts = self.risk_sets.spreads(self.with_offset(predictions), curvatures, X)
         # The gradient is observed less expected, known to ε of those. A curvature below that, as
         # where a group has no events, would turn its rounding into steps of any length.
-        floor = eps(X) * (curvatures @ (X * X))
+        floor = eps(X) * self.X.column_squares(curvatures).ravel()
         return plus_diagonal(sum(gram_of(*each) for each in parts), floor)  # type: ignore[arg-type]
 
     def bend(self, predictions: jax.Array, curvatures: jax.Array, v: jax.Array) -> jax.Array:
