@@ -12,7 +12,7 @@ from jaxprox import estimators, losses, penalties
 from tests.support import COUNTS, LABELS, WEIGHTS, N, X, Y, close
 
 TIGHT = {"tol": 1e-13, "max_iter": 10**5}
-QUICK = ("Lasso", "ElasticNet", "GraphicalLasso")
+QUICK = ("Lasso", "ElasticNet")
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
@@ -23,7 +23,6 @@ QUICK = ("Lasso", "ElasticNet", "GraphicalLasso")
         for name in estimators.__all__
     ],
 )
-@pytest.mark.exhaustive_for("GraphicalLasso")
 def test_scikit_learns_own_checks(name):
     with jax.enable_x64(False):
         results = check_estimator(getattr(estimators, name)())

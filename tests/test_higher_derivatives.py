@@ -67,10 +67,9 @@ FLOWS = {
     "nested": lambda f, t: lax.map(lambda u: lax.map(jax.jit(f), u[None])[0], t[None])[0],
 }
 QUICK = {
-    *(("minimize", flow, "fr") for flow in ("map", "invariant", "cond")),
+    *(("minimize", flow, "fr") for flow in ("map", "invariant")),
     *((name, "scan", "rr") for name in ("logistic", "iterative prox", "nuclear prox")),
     *((name, "plain", "fr") for name in ("path", "cross_validate", "graphical_lasso")),
-    ("value", "fori_loop", "rrr"),
 }
 GRID = [
     pytest.param(*case, marks=[] if case in QUICK else pytest.mark.exhaustive)
@@ -82,7 +81,6 @@ GRID = [
 
 
 @pytest.mark.parametrize(("name", "flow", "modes"), GRID)
-@pytest.mark.exhaustive_for("value-fori_loop-rrr", "minimize-cond-fr")
 def test_derivatives_match_the_closed_form(name, flow, modes):
     solve, exact = SOLVES[name]
 
