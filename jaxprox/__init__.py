@@ -1,6 +1,7 @@
 """Fast, differentiable proximal Newton solvers for g(x) + h(x) in JAX."""
 
 from jaxprox import (
+    _export,
     _legacy,
     forcing,
     hessians,
@@ -13,6 +14,7 @@ from jaxprox import (
 )
 from jaxprox.cross_validation import cross_validate
 from jaxprox.graphical import graphical_lasso
+from jaxprox.inference import degrees_of_freedom, leave_one_out, refit, standard_errors
 from jaxprox.paths import lambda_max, path
 from jaxprox.scaled import scaled_prox
 from jaxprox.solution import ConvergenceWarning, Solution, Status
@@ -21,6 +23,7 @@ from jaxprox.tuning import tune
 
 __version__ = "0.1.0"
 
+_export.register()
 _legacy.install()
 
 __all__ = [
@@ -28,17 +31,21 @@ __all__ = [
     "Solution",
     "Status",
     "cross_validate",
+    "degrees_of_freedom",
     "forcing",
     "graphical_lasso",
     "hessians",
     "lambda_max",
+    "leave_one_out",
     "losses",
     "minimize",
     "operators",
     "path",
     "penalties",
+    "refit",
     "scaled_prox",
     "solvers",
+    "standard_errors",
     "steps",
     "training",
     "tune",

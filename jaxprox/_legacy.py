@@ -4,12 +4,16 @@ import sys
 import types
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxprox._core.state import State
 from jaxprox._jax import module
 from jaxprox._jax.layout import Layout
 from jaxprox.hessians.lazy import Lazy
+from jaxprox.losses.cox import Cox
+from jaxprox.operators.transforms import Convolution
 from jaxprox.solvers import ProxNewton, WorkingSet
 from jaxprox.solvers.base import SolverState
 
@@ -37,6 +41,11 @@ def _without(name: str) -> Any:
 
 def _stepped_by_hand(fields: dict[str, Any]) -> dict[str, Any]:
     """A state with no scaling, which the next step takes as the sign to complete it."""
+    if layout := fields.get("_layout"):
+        unravel, flat = layout.unravel, fields["_state"][0].x
+        for _ in range(flat.ndim - 1):
+            unravel = jax.vmap(unravel)
+        fields = _without("_layout")(fields) | {"x": unravel(flat)}
     if not isinstance(fields["_state"], _Record):
         return fields
     point, _, residual, _, _, _, _, counts, memory = fields["_state"]
@@ -48,6 +57,16 @@ def _stepped_by_hand(fields: dict[str, Any]) -> dict[str, Any]:
     return fields | {"_state": State(**known)}
 
 
+def _with_time_ranks(fields: dict[str, Any]) -> dict[str, Any]:
+    if "time_rank" in fields:
+        return fields
+    tie = np.asarray(fields["tie"])
+    earlier = np.apply_along_axis(lambda t: t.size - np.searchsorted(t, t, "right"), -1, tie)
+    ranks = np.empty_like(tie)
+    np.put_along_axis(ranks, np.asarray(fields["order"]), earlier, -1)
+    return fields | {"time_rank": ranks}
+
+
 def install() -> None:
     for path, classes in _MOVED.items():
         name = f"jaxprox.{path}"
@@ -55,3 +74,11 @@ def install() -> None:
     module.UPGRADES[ProxNewton] = _without("stretches")
     module.UPGRADES[WorkingSet] = _without("is_default")
     module.UPGRADES[SolverState] = _stepped_by_hand
+    module.UPGRADES[Cox] = _with_time_ranks
+    module.UPGRADES[Convolution] = lambda fields: {"boundary": "circular"} | fields
+
+
+def install_estimators() -> None:
+    """Apart from the rest, since the estimators are imported only on demand."""
+    old, new = (sys.modules[f"jaxprox.estimators.{name}"] for name in ("regression", "general"))
+    vars(old)["GeneralizedLinearEstimator"] = new.GeneralizedLinearEstimator

@@ -1,6 +1,5 @@
 """Choosing λ by cross-validation."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,15 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._input.arrays import as_count
-from jaxprox._jax.module import Module, enforce, is_traced
+from jaxprox._core.measures import LARGER_IS_BETTER, HeldOut, check_measure, score
+from jaxprox._core.padding import trimmed
+from jaxprox._input.folds import Splits, read_folds
+from jaxprox._jax.module import Module, is_traced
 from jaxprox._jax.numerics import quotient, safe_sqrt
+from jaxprox._jax.program import program
 from jaxprox._jax.types import ArrayLike, PyTree
-from jaxprox._jax.xla import is_eager, quick_jit, without_constant_folding
-from jaxprox.losses.linear import LinearModel
-from jaxprox.paths import PenaltyFamily, grid_for, read_family, with_progress
+from jaxprox._jax.xla import is_eager, without_constant_folding
+from jaxprox.losses.linear import LinearModel, require_linear_model
+from jaxprox.operators.complex import from_pairs
+from jaxprox.paths import Path, PenaltyFamily, grid_for, read_family, with_progress
 from jaxprox.solution import Solution, Status
 from jaxprox.solve import warn_unless_converged
+
+Measure = str | Callable[[jax.Array, jax.Array, jax.Array], ArrayLike] | None
 
 
 class _Folds(NamedTuple):
@@ -33,11 +38,17 @@ class CrossValidation(Module):
 
     Attributes:
         lambdas: The grid.
-        losses: Each fold's held-out mean loss, of shape (folds, λ). It is differentiable.
-            For `Cox` it is the loss on all rows less that on the others, per held-out row.
+        losses: Each fold's measure on its held-out rows, of shape (folds, λ). It is
+            differentiable. For `Cox` the loss is that on all rows less that on the others, per
+            held-out row, and the deviance is per held-out event.
         status: Of each solve, in the same shape.
+        path: The path on all rows.
+        measure: The measure's name, or `None` for the loss or a function.
     """
 
+    static = ("measure",)
+    measure: str | None = None
+    path: Path | None = None
     _folds: "_Folds | None" = None
 
     def __init__(self, lambdas: jax.Array, losses: jax.Array, status: jax.Array) -> None:
@@ -50,14 +61,15 @@ class CrossValidation(Module):
 
     @property
     def mean(self) -> jax.Array:
-        """The mean loss over folds, each weighted by its rows' weight."""
+        """The mean over folds, each weighted by its rows' weight."""
         return jnp.average(self.losses, axis=0, weights=self._folds and self._folds.weight)
 
     @property
     def standard_error(self) -> jax.Array:
         """The standard error of that mean, without the terms that no fit changes.
 
-        It is that of half the deviance, as in `cv.glmnet`. A fold of `Cox` counts by its events.
+        For the loss it is that of half the deviance, as in `cv.glmnet`, where a fold of `Cox`
+        counts by its events.
         """
         count = len(self.losses)
         if self._folds is None:
@@ -70,138 +82,209 @@ class CrossValidation(Module):
 
     @property
     def best_lambda(self) -> jax.Array:
-        """The λ of least mean loss."""
-        return self._largest_within(jnp.nanmin(self.mean))
+        """The λ with the best mean."""
+        return self._largest_within(jnp.nanmin(self._cost))
 
     @property
     def lambda_1se(self) -> jax.Array:
-        """The largest λ whose mean loss is within one standard error of the least."""
-        return self._largest_within((self.mean + self.standard_error)[jnp.nanargmin(self.mean)])
+        """The largest λ whose mean is within one standard error of the best."""
+        return self._largest_within((self._cost + self.standard_error)[jnp.nanargmin(self._cost)])
+
+    @property
+    def _cost(self) -> jax.Array:
+        return -self.mean if self.measure in LARGER_IS_BETTER else self.mean
 
     def _largest_within(self, bound: jax.Array) -> jax.Array:
-        return jnp.nanmax(jnp.where(self.mean <= bound, self.lambdas, jnp.nan))
+        return jnp.nanmax(jnp.where(self._cost <= bound, self.lambdas, jnp.nan))
 
 
 def cross_validate(
     g: LinearModel,
     penalty: PenaltyFamily,
     lambdas: ArrayLike = None,
-    folds: ArrayLike = 5,
+    folds: Any = 5,
     *,
     x0: PyTree = None,
     num: int = 100,
     ratio: ArrayLike = None,
     progress: bool = False,
+    measure: Measure = None,
+    standardize: bool = False,
     **options: Any,
 ) -> CrossValidation:
-    """For each fold, solve a `path` on the other rows and take the loss on the fold's own.
+    """For each fold, solve a `path` on the other rows and score it on the fold's own.
 
     Folds are weights of zero, so shapes are static and the path is compiled once.
 
     Args:
         g: A linear model.
         penalty: As in `path`, with `lambdas` and the keywords. The default grid is from all rows.
-        folds: A count of contiguous, unshuffled folds, or a fold label for each row.
+        folds: A count of contiguous, unshuffled folds, a fold label for each row, a scikit-learn
+            splitter, or a list of (train, test) indices.
+        measure: By default the mean loss. `"deviance"`, `"mse"`, `"mae"`, `"error"`, `"auc"` and
+            `"concordance"` are glmnet's. A function `(y, prediction, weight)` gets one fold's rows
+            and their mean response for one λ, and gives a number to minimise.
+        standardize: As in `path`, with the variances of each fold's training rows.
+
+    >>> X = jax.random.normal(jax.random.key(0), (60, 5))
+    >>> g = losses.Logistic(X, X[:, 0] + X[:, 1] / 2 > 0)
+    >>> result = jp.cross_validate(g, penalties.L1, [1.0, 0.01], measure="auc")
+    >>> print(f"{result.best_lambda:.2f} {result.mean[0]:.2f}")
+    0.01 0.50
     """
-    if not isinstance(g, LinearModel):
-        raise TypeError(
-            "g must be a linear model such as losses.LeastSquares or losses.GLM, whose rows can "
-            f"be held out, but is {g!r}."
-        )
-    test = _held_out(folds, len(g.y))
-    return validate_on(g, penalty, ~test, test, lambdas, x0, num, ratio, progress, **options)
-
-
-def validate_on(
-    g: LinearModel,
-    penalty: PenaltyFamily,
-    train: np.ndarray,
-    test: np.ndarray,
-    lambdas: ArrayLike = None,
-    x0: PyTree = None,
-    num: int = 100,
-    ratio: ArrayLike = None,
-    progress: bool = False,
-    **options: Any,
-) -> CrossValidation:
-    """`cross_validate` on any splits, given as each row's count in arrays of (folds, rows)."""
-    family = read_family(g, penalty, x0, (), options)
-    _check_folds(g, train, test)
-    total = len(test) * (num if lambdas is None else np.size(lambdas))
+    require_linear_model(g, "whose rows can be held out")
+    check_measure(measure, g)
+    splits = read_folds("folds", folds, g)
+    _check_scorable(g, splits, measure)
+    family = read_family(g, penalty, x0, (), options, standardize)
+    total = (len(splits.test) + 1) * (num if lambdas is None else np.size(lambdas))
     family = with_progress(family, progress, "cross-validation", total)
     # With weights, all rows make a problem of the same kind as a fold's, which is compiled once.
     loss: Any = family.arguments.loss
-    loss = _reweighted(loss, np.ones(len(loss.y), family.given.dtype))
+    n, dtype = len(loss.y), family.given.dtype
+    if loss.sample_weight is None:
+        loss = loss.replace(sample_weight=_ones_like(loss.y))
     family = family._replace(arguments=family.arguments._replace(loss=loss))
     lambdas, start = grid_for(family, lambdas, num, ratio)
+    name = measure if isinstance(measure, str) else None
 
-    def fold(masks: ArrayLike) -> tuple[tuple[jax.Array, _Folds], Solution]:
-        fits = family.solve(lambdas, loss=_reweighted(loss, masks[0]), x0=start)
-        return _score(loss, masks, fits.x), fits.replace(x=None)
-
-    masks = np.pad(np.stack([train, test], axis=1), [(0, 0), (0, 0), (0, len(loss.y) - len(g.y))])
-    masks = masks.astype(family.given.dtype)
-    if is_eager(family, lambdas):
-        scores, fits = jax.tree.map(lambda *each: jax.device_put(np.stack(each)), *map(fold, masks))
-    else:
-        scores, fits = lax.map(fold, masks)
-    warn_unless_converged(fits, family.settings.tol)
-    return CrossValidation(lambdas, scores[0], fits.status).replace(_folds=scores[1])
-
-
-_reweighted = jax.jit(lambda g, factors: g.reweighted(factors))
-
-
-@quick_jit
-def _score(g: LinearModel, counts: jax.Array, xs: PyTree) -> tuple[jax.Array, _Folds]:
-    g, (train, test) = without_constant_folding(g), counts
-    weight = jnp.sum(g.weights * test)
-
-    def held_out(loss: Callable[[LinearModel], jax.Array]) -> jax.Array:
-        if g.row_separable:
-            return loss(g.reweighted(test))
-        # Verweij and van Houwelingen's score: a fold's own risk sets are too small to tell much.
-        both = jnp.stack([train + test, train])
-        totals = lax.map(lambda rows: jnp.sum(g.weights * rows) * loss(g.reweighted(rows)), both)
-        return (totals[0] - totals[1]) / weight
-
-    losses = held_out(lambda model: lax.map(model.prepared(), xs))
-    saturated = held_out(lambda model: model.saturated())
-    return losses, _Folds(weight, jnp.sum(g.sample_size * test), saturated)
-
-
-def _held_out(folds: ArrayLike, n: int) -> np.ndarray:
-    if is_traced(folds):
-        raise TypeError("folds must be concrete, since their number fixes a shape.")
-    if isinstance(folds, numbers.Number) or getattr(folds, "ndim", None) == 0:
-        count = as_count("folds", folds, least=2)
-        if count > n:
-            raise ValueError(f"folds is {count}, but there are only {n} rows; use fewer folds.")
-        folds = np.repeat(np.arange(count), n // count + (np.arange(count) < n % count))
-    if np.shape(folds) != (n,):
-        raise ValueError(
-            f"folds is a {type(folds).__name__} of shape {np.shape(folds)}; pass a count, or one "
-            f"label for each of the {n} rows."
+    def fold(part: Fold) -> tuple[PyTree, Solution]:
+        fits = family.solve(lambdas, loss=_reweighted(loss, part.train), x0=start)
+        scores = (
+            _predict(loss, part, fits.x)
+            if callable(measure)
+            else _score(loss, part, fits.x, measure=name)
         )
-    names, labels = np.unique(np.asarray(folds), return_inverse=True)
-    if len(names) < 2:
-        raise ValueError("folds must hold at least two different labels.")
-    return labels[None, :] == np.arange(len(names))[:, None]
+        return scores, fits
+
+    # The last fold is all rows.
+    parts = Fold.each_of(splits, n, dtype)
+    if is_eager(family, lambdas):
+        results = [fold(Fold(*part)) for part in zip(*parts, strict=True)]
+        whole = results[-1][1]
+        results = [(scores, fits.replace(x=None)) for scores, fits in results]
+        scores, fits = jax.tree.map(lambda *each: np.stack(each), *results)
+    else:
+        scores, fits = lax.map(fold, parts)
+        whole = jax.tree.map(lambda leaf: leaf[-1], fits)
+    warn_unless_converged(fits, family.settings.tol)
+    (losses, sizes), status = jax.tree.map(lambda leaf: leaf[:-1], (scores, fits.status))
+    if callable(measure):
+        losses = _apply(measure, g, splits, losses)
+    losses, sizes, status = jax.tree.map(jax.device_put, (losses, sizes, status))
+    return CrossValidation(lambdas, losses, status).replace(
+        _folds=sizes, measure=name, path=Path.of(g, lambdas, trimmed(whole, family.given))
+    )
 
 
-def _check_folds(g: LinearModel, train: np.ndarray, test: np.ndarray) -> None:
-    if is_traced(g.y, g.sample_weight):
+class Fold(NamedTuple):
+    """How often each row is in the two parts, and the distinct held-out rows, padded."""
+
+    train: ArrayLike
+    test: ArrayLike
+    rows: ArrayLike
+
+    @classmethod
+    def each_of(cls, splits: Splits, n: int, dtype: Any) -> "Fold":
+        """The folds, stacked, for n rows. One more trains on all, and has the first's test."""
+        train, test = (np.pad(part, [(0, 0), (0, n - part.shape[1])]) for part in splits)
+        train, test = np.vstack([train, np.ones(n)]), np.vstack([test, test[0]])
+        # A few standard sizes, as for small data.
+        width = min(n, 2 ** int(np.count_nonzero(test, axis=1).max() - 1).bit_length())
+        rows = np.argsort(test == 0, axis=1, kind="stable")[:, :width]
+        return cls(train.astype(dtype), test.astype(dtype), rows.astype(np.int32))
+
+    def held_out(self, g: LinearModel) -> HeldOut:
+        return HeldOut(g, self.rows, (g.weights * self.test)[self.rows])
+
+    def z(self, g: LinearModel, xs: PyTree) -> jax.Array:
+        """The held-out rows' z for a stack of solutions."""
+        return jax.vmap(lambda x: g.with_offset(g.linear(x)))(xs)[:, self.rows]
+
+    def loss(self, g: LinearModel, value: Callable[[LinearModel], jax.Array]) -> jax.Array:
+        """The held-out rows' share of `value(g)`, per row."""
+        if g.row_separable:
+            return value(g.reweighted(self.test))
+        # Verweij and van Houwelingen's score: a fold's own risk sets are too small to tell much.
+        both = jnp.stack([self.train + self.test, self.train])
+        totals = lax.map(lambda rows: jnp.sum(g.weights * rows) * value(g.reweighted(rows)), both)
+        return (totals[0] - totals[1]) / jnp.sum(g.weights * self.test)
+
+
+def _reweighted(g: LinearModel, factors: ArrayLike) -> LinearModel:
+    return g.replace(sample_weight=_weights(g.replace(X=None), factors))
+
+
+_ones_like = jax.jit(lambda y: jnp.ones_like(y[(slice(None), *(0,) * (y.ndim - 1))]))
+_weights = jax.jit(lambda g, factors: g.reweighted(factors).sample_weight)
+
+
+@program
+def _score(g: LinearModel, fold: Fold, xs: PyTree, *, measure: str | None) -> PyTree:
+    g = without_constant_folding(g)
+    weight, size = jnp.sum(g.weights * fold.test), jnp.sum(g.sample_size * fold.test)
+    plain = _Folds(weight, weight, jnp.zeros_like(weight))
+    if g.row_separable or measure == "concordance":
+        losses = lax.map(lambda z: score(measure, fold.held_out(g), z), fold.z(g, xs))
+        if measure is not None:
+            return losses, plain
+    elif measure is None:
+        losses = fold.loss(g, lambda model: _losses(model.prepared(), xs))
+    else:
+        # glmnet scales the weights to a mean of 1 on each side of the subtraction.
+        both = jnp.stack([fold.train + fold.test, fold.train])
+        totals = lax.map(lambda rows: jnp.sum(rows) * _deviances(g.reweighted(rows), xs), both)
+        per_event = quotient(totals[0] - totals[1], size * jnp.sum(g.sample_weight))  # type: ignore[arg-type]
+        return per_event, plain._replace(weight=size, sample_size=size)
+    return losses, _Folds(weight, size, fold.loss(g, lambda model: model.saturated()))
+
+
+def _deviances(g: LinearModel, xs: PyTree) -> jax.Array:
+    return 2 * (_losses(g.prepared(), xs) - g.saturated())
+
+
+def _losses(g: LinearModel, xs: PyTree) -> jax.Array:
+    return lax.map(lambda x: g.total(g.linear(x)), xs)
+
+
+@program
+def _predict(g: LinearModel, fold: Fold, xs: PyTree) -> PyTree:
+    weight = jnp.sum(g.weights * fold.test)
+    predictions = g.inverse_link(fold.z(without_constant_folding(g), xs))
+    return predictions, _Folds(weight, weight, jnp.zeros_like(weight))
+
+
+def _apply(measure: Any, g: LinearModel, splits: Splits, predictions: ArrayLike) -> ArrayLike:
+    """The user's measure. Outside a trace it gets plain arrays, and so need not be JAX code."""
+    traced = is_traced(g, predictions)
+    xp: Any = jnp if traced else np
+    given = xp.ones(len(g.y), g.y.dtype) if g.sample_weight is None else xp.asarray(g.sample_weight)
+
+    def for_fold(test: np.ndarray, predictions: ArrayLike) -> ArrayLike:
+        rows = np.flatnonzero(test)
+        y, weights = xp.asarray(g.observed)[rows], given[rows] * test[rows].astype(given.dtype)
+
+        def one(prediction: ArrayLike) -> ArrayLike:
+            data = y, prediction[: rows.size], weights
+            if g.paired:
+                data = from_pairs(data[0]), from_pairs(data[1]), weights[::2]
+            value = xp.asarray(measure(*data), g.y.dtype)
+            if value.shape:
+                raise ValueError(f"measure must return a scalar, but gives shape {value.shape}.")
+            return value
+
+        return jax.vmap(one)(predictions) if traced else np.stack([*map(one, predictions)])
+
+    return xp.stack([*map(for_fold, splits.test, predictions)])
+
+
+def _check_scorable(g: LinearModel, splits: Splits, measure: Measure) -> None:
+    if measure not in LARGER_IS_BETTER or is_traced(g.y) or not g.y.is_fully_addressable:
         return
-    weights = np.ones(len(g.y)) if g.sample_weight is None else np.asarray(g.sample_weight)
-    for k, (fit, held) in enumerate(zip(train * weights, test * weights, strict=True)):
-        try:
-            if not (fit.any() and held.any()):
-                raise ValueError("sample_weight is all zero inside it or outside it.")
-            # As if with an intercept: a fit to one class says nothing about λ even without.
-            model = g.replace(sample_weight=fit, intercept=True)
-            enforce([*model.rules(), *model.solvable((False, True))])
-        except ValueError as error:
+    for k, test in enumerate(splits.test):
+        labels = np.asarray(g.y)[test > 0] > 0
+        if not labels.any() or (measure == "auc" and labels.all()):
             raise ValueError(
-                f"folds: fold {k} can't be used; shuffle the rows, or pass stratified labels as "
-                f"folds. Without that fold, {error}"
-            ) from None
+                f"folds: fold {k} holds only one class or no event, so it has no {measure}; use "
+                "a stratified splitter, or fewer folds."
+            )

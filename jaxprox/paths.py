@@ -12,25 +12,28 @@ from jax import lax
 from jaxprox._core.arguments import Arguments, read_arguments, terms_for
 from jaxprox._core.driver import Options
 from jaxprox._core.padding import padded, trimmed
-from jaxprox._core.problem import Problem
+from jaxprox._core.problem import Problem, sharing_data
 from jaxprox._core.run import Instance, Outcome, Settings, solve_in_order
+from jaxprox._core.standardize import in_units, marked, standardized
 from jaxprox._input.arrays import as_count, as_data, as_scalar, extreme
 from jaxprox._input.rules import between, nonnegative
 from jaxprox._jax.batching import serial_vmap
-from jaxprox._jax.control import precise, select
+from jaxprox._jax.control import select
 from jaxprox._jax.layout import ravel, structure_of
 from jaxprox._jax.module import all_hold, enforce, is_traced, rules_within
 from jaxprox._jax.numerics import quotient
+from jaxprox._jax.program import program
 from jaxprox._jax.progress import Progress
-from jaxprox._jax.sharding import on_auto_axes
 from jaxprox._jax.tangents import straight_through
 from jaxprox._jax.tracing import Traced
 from jaxprox._jax.types import ArrayLike, PyTree
-from jaxprox._jax.xla import is_eager, quick_jit, without_constant_folding
+from jaxprox._jax.varying import saved
+from jaxprox._jax.xla import is_eager, without_constant_folding
 from jaxprox.losses.base import Loss, Objective
+from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Smooth
 from jaxprox.penalties.terms import Terms
-from jaxprox.solution import Solution
+from jaxprox.solution import Solution, Status
 from jaxprox.solve import (
     conclude,
     configure,
@@ -45,11 +48,56 @@ PenaltyFamily = Callable[[Any], Any]
 
 
 class Path(Solution):
-    """`lambdas`, and the fields of a `Solution` with a leading axis in the same order."""
+    """`lambdas`, and the fields of a `Solution` with a leading axis in the same order.
+
+    It prints as a table, with the names of a data frame's columns as they join the model.
+
+    Attributes:
+        deviance_explained: For a linear model, the share of the null model's deviance that each
+            fit removes. It is for display; `g.deviance(path.x)` has the derivatives.
+    """
+
+    deviance_explained: jax.Array | None = None
 
     def __init__(self, lambdas: jax.Array, solutions: Solution) -> None:
-        super().__init__(**solutions._fields())
+        vars(self).update(solutions._fields())
         self.lambdas = lambdas
+
+    @classmethod
+    def of(cls, g: Objective, lambdas: jax.Array, solutions: Solution) -> "Path":
+        return cls(lambdas, solutions).replace(_frame_labels=getattr(g, "_frame_labels", None))
+
+    def __repr__(self) -> str:
+        if is_traced(self) or getattr(self.status, "ndim", None) != 1:
+            return super().__repr__()
+        leaves = jax.tree.leaves(getattr(self.x, "coef", self.x))
+        nonzero = [np.asarray(leaf).reshape(len(self.status), -1) != 0 for leaf in leaves]
+        columns = {
+            "lambda": [f"{lam:.4g}" for lam in np.asarray(self.lambdas)],
+            "nonzeros": [str(count) for count in np.hstack(nonzero).sum(axis=1)],
+        }
+        if self.deviance_explained is not None:
+            shares = np.asarray(self.deviance_explained).round(4) + 0
+            columns["deviance explained"] = [f"{share:.2%}" for share in shares]
+        if np.any(self.status):
+            columns["status"] = [Status(status).name for status in np.asarray(self.status)]
+        cells = [
+            [cell.rjust(max(map(len, [name, *c]))) for cell in (name, *c)]
+            for name, c in columns.items()
+        ]
+        if self._frame_labels is not None:
+            cells.append(["changes", *_changes(nonzero[0], self._frame_labels)])
+        rows = ("  ".join(row).rstrip() for row in zip(*cells, strict=True))
+        return "\n".join([super().__repr__(), *rows])
+
+
+def _changes(nonzero: np.ndarray, names: Any) -> list[str]:
+    """For each λ, the columns that have joined the model or left it since the one before."""
+    used = nonzero.reshape(len(nonzero), len(names), -1).any(axis=2).astype(int)
+    return [
+        " ".join(f"{'+' if row[j] > 0 else '-'}{names[j]}" for j in np.flatnonzero(row))
+        for row in np.diff(used, axis=0, prepend=0)
+    ]
 
 
 class Family(NamedTuple):
@@ -77,21 +125,22 @@ def read_family(
     x0: PyTree,
     args: tuple[PyTree, ...],
     options: dict[str, Any],
+    standardize: bool,
 ) -> Family:
     if not callable(penalty) or structure_of(penalty).num_nodes > 1:
         raise TypeError(
             "penalty must be a function from λ to a penalty, such as penalties.L1 or "
             f"lambda lam: penalties.ElasticNet(lam, 0.5), but is {penalty!r}."
         )
-    given = read_arguments(g, None, x0, args)
+    options = dict(options)
+    given = read_arguments(marked(g, standardize), None, x0, args, options.pop("has_aux", False))
     one = np.ones((), given.dtype)
 
     def traced_for(loss: Loss) -> Traced:
         return Traced(lambda lam: terms_for(loss, penalty(lam)), one)
 
     terms = traced_for(given.loss)
-    with jax.ensure_compile_time_eval():
-        given = given._replace(terms=terms(one))
+    given = given._replace(terms=terms.concrete_at(one))
     enforce(given.rules())
     arguments = padded(given) if options.get("solver") is None else given
     terms = terms if arguments is given else traced_for(arguments.loss)
@@ -104,17 +153,18 @@ def lambda_max(
     *,
     x0: PyTree = None,
     args: tuple[PyTree, ...] = (),
+    standardize: bool = False,
     **options: Any,
 ) -> jax.Array:
     """The least λ at which everything that `penalty(λ)` penalises is zero.
 
     The rest, such as an intercept, is solved for first, with `minimize`'s keywords. The result
-    has a first derivative in the data.
+    has a first derivative in the data. `standardize` is as in `path`.
 
     >>> jp.lambda_max(losses.LeastSquares(jnp.eye(2), [3.0, -2.0]), penalties.L1)
     Array(1.5, dtype=float32)
     """
-    return critical_point(read_family(g, penalty, x0, args, options))[0]
+    return critical_point(read_family(g, penalty, x0, args, options, standardize))[0]
 
 
 def critical_point(family: Family, path_length: int = 0) -> tuple[jax.Array, PyTree]:
@@ -139,7 +189,7 @@ def critical_point(family: Family, path_length: int = 0) -> tuple[jax.Array, PyT
     return _threshold(arguments.loss, family.terms, x, penalised), x
 
 
-@quick_jit
+@program
 def _at_infinity(arguments: Arguments, family: Traced) -> tuple[Terms, jax.Array, PyTree]:
     """The penalties at a huge λ, which entries they make zero, and the start with those zero."""
     start, huge = ravel(arguments.start), extreme(arguments.dtype)
@@ -149,12 +199,12 @@ def _at_infinity(arguments: Arguments, family: Traced) -> tuple[Terms, jax.Array
     return terms, penalised, terms.layout.unravel(jnp.where(penalised, 0, start))
 
 
-@quick_jit
-@precise
+@program
 def _threshold(loss: Any, family: Traced, x: PyTree, penalised: jax.Array) -> jax.Array:
     # With centred columns, or the rounding in a free intercept would show in the gradient.
     terms = family(jnp.ones((), ravel(x).dtype))
-    form = without_constant_folding(loss).parametrize(Arguments(loss, terms, None).free)
+    scaled, units = standardized(without_constant_folding(loss))
+    form = in_units(scaled.parametrize(Arguments(loss, terms, None).free), units)
     force = jnp.where(penalised, -form.g.evaluate(form.encode(ravel(x))).gradient, 0)
 
     def escape(lam: jax.Array, family: Traced, force: jax.Array) -> jax.Array:
@@ -216,6 +266,7 @@ def path(
     num: int = 100,
     ratio: ArrayLike = None,
     progress: bool = False,
+    standardize: bool = False,
     **options: Any,
 ) -> Path:
     """Minimise g + penalty(λ) for each λ, from the largest down, each from the last solution.
@@ -226,6 +277,8 @@ def path(
         lambdas: In any order. By default `num` values, geometric from λmax down to `ratio` times
             it; `ratio` is 1e-3, or 1e-2 for a design with more columns than rows.
         progress: Whether to show a tqdm bar, through a host callback.
+        standardize: Whether the penalty applies to the coefficients of columns scaled to unit
+            weighted variance, as in glmnet. The solutions are in the units of X all the same.
         options: `minimize`'s other keywords.
 
     Returns:
@@ -237,12 +290,15 @@ def path(
     Array([[ 2. , -1. ],
            [ 0.5,  0. ]], dtype=float32)
     """
-    family = read_family(g, penalty, x0, args, options)
+    family = read_family(g, penalty, x0, args, options, standardize)
     family = with_progress(family, progress, "path", num if lambdas is None else np.size(lambdas))
     lambdas, start = grid_for(family, lambdas, num, ratio)
     solutions = trimmed(family.solve(lambdas, x0=start), family.given)
     warn_unless_converged(solutions, family.settings.tol)
-    return Path(lambdas, solutions)
+    result = Path.of(g, lambdas, solutions)
+    if options.get("has_aux"):
+        return result.replace(aux=lax.map(lambda x: g(x, *args)[1], result.x))
+    return result
 
 
 def with_progress(family: Family, asked: bool, label: str, total: int) -> Family:
@@ -251,28 +307,36 @@ def with_progress(family: Family, asked: bool, label: str, total: int) -> Family
     )
 
 
-@functools.partial(quick_jit, static_argnums=2)
-@on_auto_axes
-@precise
+@program
 def _solve_path(
     arguments: Arguments,
     settings: Settings,
-    options: Options,
     family: Traced,
     lambdas: jax.Array,
     count: jax.Array,
+    *,
+    options: Options,
 ) -> Solution:
     def unpenalised() -> jax.Array:
         return jnp.all(jax.vmap(lambda lam: family(lam).unpenalised(lam.dtype))(lambdas), axis=0)
 
-    form = parametrize(arguments, settings, unpenalised)
+    form = parametrize(arguments, not settings.solver.needs_user_variables, unpenalised)
     rules = [*rules_within(arguments.loss), *arguments.own_rules(), *settings.rules()]
     valid = all_hold([] if options.checked else rules)
     given = form.g, family, lambdas, count, start_for(arguments, form), settings, valid
-    outcomes, _ = _path_solver(options)(*lax.stop_gradient(given))
-    return lax.map(
-        lambda each: conclude(Problem(form.g, family(each[0])), form, each[1]), (lambdas, outcomes)
-    )
+    outcomes = saved(_path_solver(options)(*lax.stop_gradient(given))[0])
+
+    def finish(lam: jax.Array, outcome: Outcome) -> tuple[Solution, jax.Array]:
+        terms = family(lam)
+        loss = lax.stop_gradient(outcome.found.value - terms(outcome.found.x))
+        return conclude(Problem(form.g, terms), form, outcome), loss
+
+    solutions, losses = lax.map(lambda each: finish(*each), (lambdas, outcomes))
+    if not isinstance(form.g, LinearPredictor):
+        return solutions
+    model = lax.stop_gradient(form.g.model)
+    null = model.null_loss()
+    return solutions.replace(deviance_explained=quotient(null - losses, null - model.saturated()))
 
 
 @functools.cache
@@ -295,4 +359,4 @@ def _path_solver(options: Options) -> Callable[..., tuple[Outcome, None]]:
 
         return solve_in_order(instance, jnp.argsort(-lambdas), count, x0, options), None
 
-    return serial_vmap(solve_all)
+    return serial_vmap(solve_all, for_batch=sharing_data)

@@ -44,10 +44,18 @@ def convergence(solution: Solution, ax: Axes | None = None, **style: Any) -> Axe
 
 
 def coefficient_path(path: Path, ax: Axes | None = None, names: Any = None) -> Axes:
-    """Each coefficient that is ever nonzero, against λ. Given `names`, the largest are named."""
+    """Each coefficient that is ever nonzero, against λ. The largest are named.
+
+    `names` are by default the columns of the data frame that the model was built from.
+    """
     ax, order = _axis(ax), np.argsort(np.asarray(path.lambdas))
     leaves = jax.tree.leaves(getattr(path.x, "coef", path.x))
     values = np.hstack([np.asarray(leaf).reshape(len(order), -1) for leaf in leaves])[order]
+    if names is None and path._frame_labels is not None:
+        width = leaves[0][0].size // len(path._frame_labels)
+        names = [
+            f"{name}{[k] if width > 1 else ''}" for name in path._frame_labels for k in range(width)
+        ]
     reach = np.nanmax(np.abs(values), axis=0)
     # matplotlib has ten colours, so more names could not be told apart.
     for rank, j in enumerate(np.argsort(-reach)[: np.count_nonzero(reach)]):
@@ -62,7 +70,7 @@ def coefficient_path(path: Path, ax: Axes | None = None, names: Any = None) -> A
 
 
 def cross_validation(result: CrossValidation, ax: Axes | None = None) -> Axes:
-    """The mean held-out loss against λ, with one standard error, and the two chosen λ."""
+    """The mean held-out measure against λ, with one standard error, and the two chosen λ."""
     ax, order = _axis(ax), np.argsort(np.asarray(result.lambdas))
     x, y, error = (
         np.asarray(a)[order] for a in (result.lambdas, result.mean, result.standard_error)
@@ -70,7 +78,7 @@ def cross_validation(result: CrossValidation, ax: Axes | None = None) -> Axes:
     ax.errorbar(x, y, error, marker=".", ecolor="lightgrey")
     ax.axvline(float(result.best_lambda), color="C1", label="best λ")
     ax.axvline(float(result.lambda_1se), color="C1", linestyle=":", label="one standard error")
-    ax.set(xscale="log", xlabel="λ", ylabel="held-out loss")
+    ax.set(xscale="log", xlabel="λ", ylabel=f"held-out {result.measure or 'loss'}")
     ax.legend()
     return ax
 

@@ -67,7 +67,10 @@ class Solution(Module):
         status: An integer array that compares with `Status`.
         stats: The counted work.
         history: The steps taken if `history=True`, else `None`.
+        aux: What g gave beside its value at `x` if `has_aux=True`, else `None`.
     """
+
+    aux: PyTree = None
 
     def __init__(
         self,

@@ -15,16 +15,17 @@ from jaxprox._core.arguments import Arguments, default_tol, read_arguments
 from jaxprox._core.driver import Options
 from jaxprox._core.implicit import Factorisation, attach, or_nan
 from jaxprox._core.padding import padded, trimmed
-from jaxprox._core.problem import Problem
+from jaxprox._core.problem import Problem, sharing_data
 from jaxprox._core.run import Instance, Outcome, Settings, solve_in_order, solve_one
+from jaxprox._core.standardize import in_units, standardized
 from jaxprox._input.arrays import as_count, as_scalar, cast
 from jaxprox._jax.batching import serial_vmap
-from jaxprox._jax.control import precise
 from jaxprox._jax.layout import ravel
 from jaxprox._jax.module import Rule, all_hold, enforce, is_traced
-from jaxprox._jax.sharding import on_auto_axes
+from jaxprox._jax.program import program
 from jaxprox._jax.types import ArrayLike, PenaltyTree, PyTree, Scalar
-from jaxprox._jax.xla import is_eager, quick_jit, without_constant_folding
+from jaxprox._jax.varying import saved
+from jaxprox._jax.xla import is_eager, without_constant_folding
 from jaxprox.losses.base import Loss, Objective, Parametrization
 from jaxprox.losses.linear import Coefficients
 from jaxprox.solution import ConvergenceWarning, Solution, Stats, Status
@@ -48,6 +49,7 @@ def minimize(
     max_iter: int | None = None,
     history: bool = False,
     verbose: bool = False,
+    has_aux: bool = False,
 ) -> Solution:
     """Minimise g(x) + h(x). The call works under `jit`, `vmap`, `grad`, `jvp` and sharding.
 
@@ -64,6 +66,8 @@ def minimize(
         max_iter: The most outer steps. By default the solver chooses.
         history: Whether to record each step.
         verbose: Whether to print a line for each step, through a host callback.
+        has_aux: Whether the function g gives `(value, aux)`. The result's `aux` is then that at
+            the solution, with its derivatives.
 
     Returns:
         A `Solution`. Its `x` and `value` are differentiable to any order in everything that g,
@@ -84,14 +88,14 @@ def minimize(
     >>> jax.jacobian(solution)(1.0).round(4) + 0
     Array([-1.,  1.,  0.], dtype=float32)
     """
-    arguments = read_arguments(g, h, x0, args)
+    arguments = read_arguments(g, h, x0, args, has_aux)
     standard = padded(arguments) if solver is None else arguments
     settings, options = configure(standard, solver, tol, max_iter, history, verbose)
     solution = trimmed(in_stages(solve_checked, standard, settings, options), arguments)
     warn_unless_converged(solution, settings.tol, arguments)
     if not isinstance(g, Loss):
         solution = solution.replace(x=jax.tree.map(_in_dtype_of, solution.x, x0))
-    return solution
+    return solution.replace(aux=g(solution.x, *args)[1]) if has_aux else solution  # type: ignore[call-arg]
 
 
 def _in_dtype_of(leaf: jax.Array, original: ArrayLike) -> jax.Array:
@@ -125,18 +129,16 @@ def configure(
 
 
 def parametrize(
-    arguments: Arguments, settings: Settings, unpenalised: Callable[[], jax.Array] | None = None
+    arguments: Arguments, recode: bool = True, unpenalised: Callable[[], jax.Array] | None = None
 ) -> Parametrization:
     """g for the solver. `unpenalised` gives the entries of x that no penalty to come acts on."""
-    recode, h = not settings.solver.needs_user_variables, arguments.terms
-    form = without_constant_folding(arguments.loss).parametrize(
-        tuple(free and recode for free in arguments.free)
-    )
-    if not (recode and basis.applies(form, h)):
-        return form
-    return basis.orthogonalised(
-        form, unpenalised() if unpenalised else h.unpenalised(arguments.dtype)
-    )
+    h = arguments.terms
+    loss, units = standardized(without_constant_folding(arguments.loss))
+    form = loss.parametrize(tuple(free and recode for free in arguments.free))
+    if recode and basis.applies(form, h):
+        free = unpenalised() if unpenalised else h.unpenalised(arguments.dtype)
+        form = basis.orthogonalised(form, free)
+    return in_units(form, units)
 
 
 def start_for(arguments: Arguments, form: Parametrization) -> jax.Array | None:
@@ -192,14 +194,13 @@ def _batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisat
         large = problem.working_set_size() or sum(a.size for a in jax.tree.leaves(problem)) > _LARGE
         return as_path if shared and convex and plain and large else None
 
-    return serial_vmap(functools.partial(solve_one, options=options), shortcut=shortcut)
+    solve = functools.partial(solve_one, options=options)
+    return serial_vmap(solve, shortcut=shortcut, for_batch=sharing_data)
 
 
-@functools.partial(quick_jit, static_argnums=2)
-@on_auto_axes
-@precise
-def solve_checked(arguments: Arguments, settings: Settings, options: Options) -> Solution:
-    form = parametrize(arguments, settings)
+def solve_within(arguments: Arguments, settings: Settings, *, options: Options) -> Solution:
+    """A solve that is part of a larger program."""
+    form = parametrize(arguments, not settings.solver.needs_user_variables)
     problem = Problem(form.g, arguments.terms)
     x0 = start_for(arguments, form)
     instance = Instance(
@@ -207,8 +208,12 @@ def solve_checked(arguments: Arguments, settings: Settings, options: Options) ->
         settings,
         all_hold([] if options.checked else [*arguments.rules(), *settings.rules()]),
     )
-    return conclude(problem, form, *_batched_solver(options)(*lax.stop_gradient((instance, x0))))
+    return conclude(
+        problem, form, *saved(_batched_solver(options)(*lax.stop_gradient((instance, x0))))
+    )
 
+
+solve_checked = program(solve_within)
 
 _OUTGROWN: set[Hashable] = set()
 """The shapes of problems whose support has outgrown its working set."""
@@ -229,11 +234,11 @@ def in_stages(
         shapes = tuple(map(np.shape, jax.tree.leaves(arguments)))
         if shapes not in _OUTGROWN:
             lean = settings._replace(solver=solver.replace(may_outgrow=False))
-            solution = solve(arguments, lean, options, *others)
+            solution = solve(arguments, lean, *others, options=options)
             if not np.any(np.asarray(solution.residual) == GAVE_UP):
                 return solution
             _OUTGROWN.add(shapes)
-    return solve(arguments, settings, options, *others)
+    return solve(arguments, settings, *others, options=options)
 
 
 def _hold(rules: list[Rule]) -> bool:
@@ -311,8 +316,7 @@ def _running_off(arguments: Arguments, x: PyTree, tol: ArrayLike) -> str | None:
     )
 
 
-@quick_jit
-@precise
+@program
 def _recession(arguments: Arguments, x: PyTree, tol: ArrayLike) -> PyTree:
     form = arguments.loss.parametrize(arguments.free)
     problem = Problem(form.g, arguments.terms)

@@ -1,13 +1,14 @@
 """Optax transformations that apply a penalty by its prox, and so leave exact zeros.
 
-`penalty` is a penalty or a pytree prefix of them, as in `minimize`. Each transformation turns
-gradients of the smooth part into updates, so it comes last in an `optax.chain`. Adding an
-update is exact for zeros, but can miss any other bound by one rounding.
+`penalty` is a penalty or a pytree prefix of them, as in `minimize`. For `prox_sgd` and `prox_adam`
+it may also be a schedule: a function from the step count, 0 first, to such a penalty. Each
+transformation turns gradients of the smooth part into updates, so it comes last in an
+`optax.chain`. Adding an update is exact for zeros, but can miss any other bound by one rounding.
 """
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,19 +17,47 @@ import optax.tree
 
 from jaxprox._core.arguments import read_arguments
 from jaxprox._jax.layout import structure_of
-from jaxprox._jax.types import ArrayLike, PenaltyTree, PyTree
+from jaxprox._jax.types import ArrayLike, PenaltyTree, PyTree, Scalar
 from jaxprox.forcing import Constant
 from jaxprox.losses.linear import Coefficients
+from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.terms import penalties_for
 from jaxprox.solve import configure, solve_checked
 from jaxprox.solvers.prox_newton import ProxNewton
 
 __all__ = ["prox_adam", "prox_newton", "prox_sgd"]
 
+Factory = TypeVar("Factory", bound=Callable[..., Any])
 
+
+class _Signature(inspect.Signature):
+    """`optax.inject_hyperparams` binds by this, and would take a penalty for a schedule."""
+
+    def bind(self, /, *args: Any, **kwargs: Any) -> inspect.BoundArguments:
+        bound = super().bind(*args, **kwargs)
+        if isinstance(penalty := bound.arguments["penalty"], Penalty):
+            bound.arguments["penalty"] = _Fixed(penalty)
+        return bound
+
+
+class _Fixed(NamedTuple):
+    """A penalty that is not callable."""
+
+    penalty: Penalty
+
+
+def _injectable(factory: Factory) -> Factory:
+    own = inspect.signature(factory)
+    factory.__signature__ = _Signature(  # type: ignore[attr-defined]
+        list(own.parameters.values()), return_annotation=own.return_annotation
+    )
+    return factory
+
+
+@_injectable
 def prox_sgd(
     learning_rate: optax.ScalarOrSchedule, penalty: PenaltyTree
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """x ← prox(x − η·gradient, η), for a learning rate or schedule η.
 
     >>> optimizer, x = jp.training.prox_sgd(1.0, penalties.L1(1.0)), jnp.array([3.0, 0.5])
@@ -38,24 +67,25 @@ def prox_sgd(
     """
 
     def init(params: PyTree) -> optax.ScaleByScheduleState:
-        _penalties(penalty, params)
+        _check(penalty, params)
         return optax.ScaleByScheduleState(jnp.zeros((), jnp.int32))
 
     def update(gradients: PyTree, state: PyTree, params: PyTree = None) -> tuple[Any, Any]:
-        ones = optax.tree.ones_like(gradients)
-        updates = _prox_updates(penalty, params, gradients, ones, learning_rate, state.count)
+        h, ones = _at(penalty, state.count), optax.tree.ones_like(gradients)
+        updates = _prox_updates(h, params, gradients, ones, learning_rate, state.count)
         return updates, optax.ScaleByScheduleState(optax.safe_increment(state.count))
 
-    return optax.GradientTransformation(init, update)
+    return optax.with_extra_args_support(optax.GradientTransformation(init, update))
 
 
+@_injectable
 def prox_adam(
     learning_rate: optax.ScalarOrSchedule,
     penalty: PenaltyTree,
     b1: float = 0.9,
     b2: float = 0.999,
     eps: float = 1e-8,
-) -> optax.GradientTransformation:
+) -> optax.GradientTransformationExtraArgs:
     """x ← prox(x − t·m, t) with t = η/(max(√v, |h′(x)|) + eps), from Adam's moments m and v.
 
     The prox takes the same step t as the gradient, so the fixed points are the minimisers of
@@ -65,18 +95,43 @@ def prox_adam(
     adam = optax.scale_by_adam(b1, b2, eps)
 
     def init(params: PyTree) -> PyTree:
-        _penalties(penalty, params)
+        _check(penalty, params)
         return adam.init(params)
 
     def update(gradients: PyTree, state: PyTree, params: PyTree = None) -> tuple[Any, Any]:
         _, new = adam.update(gradients, state)
         mean = optax.tree.bias_correction(new.mu, b1, new.count)
         square = optax.tree.bias_correction(new.nu, b2, new.count)
-        slopes = _slopes(penalty, params)
+        h = _at(penalty, state.count)
+        slopes = _slopes(h, params)
         metric = jax.tree.map(lambda v, s: jnp.maximum(jnp.sqrt(v), s) + eps, square, slopes)
-        return _prox_updates(penalty, params, mean, metric, learning_rate, state.count), new
+        return _prox_updates(h, params, mean, metric, learning_rate, state.count), new
 
-    return optax.GradientTransformation(init, update)
+    return optax.with_extra_args_support(optax.GradientTransformation(init, update))
+
+
+def _at(penalty: PenaltyTree, count: Scalar) -> PenaltyTree:
+    """The penalties for one step, with any schedules among them evaluated."""
+
+    def one(part: Any) -> PenaltyTree:
+        if isinstance(part, _Fixed):
+            return part.penalty
+        return part(count) if _is_schedule(part) else part
+
+    return jax.tree.map(one, penalty, is_leaf=_is_penalty)
+
+
+def _is_penalty(part: Any) -> bool:
+    return isinstance(part, Penalty | _Fixed)
+
+
+def _is_schedule(part: Any) -> bool:
+    return callable(part) and not isinstance(part, Penalty | type)
+
+
+def _check(penalty: PenaltyTree, params: PyTree) -> None:
+    if jax.tree.leaves(params):  # `optax.tree_map_params` passes a placeholder with none.
+        _penalties(_at(penalty, jnp.zeros((), jnp.int32)), params)
 
 
 def _slopes(penalty: PenaltyTree, params: PyTree) -> PyTree:
@@ -126,6 +181,10 @@ def _require_params(params: PyTree) -> None:
         raise ValueError("params is needed for a prox; call update(gradients, state, params).")
 
 
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
 class ProxNewtonState(NamedTuple):
     """The smooth part's value and gradient, for `optax.value_and_grad_from_state`."""
 
@@ -135,19 +194,26 @@ class ProxNewtonState(NamedTuple):
     """`minimize`'s residual at the updated parameters."""
 
 
+@_injectable
 def prox_newton(penalty: PenaltyTree) -> optax.GradientTransformationExtraArgs:
     """One proximal Newton step with a line search, called as `optax.lbfgs` is.
 
     Call `update(gradients, state, params, value=…, grad=…, value_fn=…)`, where `value_fn(params)`
     is the smooth part, and any further keyword that it names is passed to it. It may change from
     step to step. What earlier transformations in a chain added to `grad` joins it as a linear term.
+    Under `optax.masked` or `optax.partition`, `value_fn` gets only this transformation's share of
+    the parameters, as that of `optax.lbfgs` does.
     """
+    if any(map(_is_schedule, jax.tree.leaves(penalty, is_leaf=_is_penalty))):
+        raise TypeError(
+            "penalty can't be a schedule for prox_newton; use optax.inject_hyperparams."
+        )
     # No step knows how good the last model was, so each asks for two digits.
     solver = ProxNewton(forcing=Constant(1e-2))
 
     def init(params: PyTree) -> ProxNewtonState:
-        _penalties(penalty, params)
-        unknown = jnp.asarray(jnp.inf, optax.tree.dtype(params, "highest"))
+        _check(penalty, params)
+        unknown = jnp.asarray(jnp.inf, jnp.result_type(float, *jax.tree.leaves(params)))
         return ProxNewtonState(unknown, optax.tree.zeros_like(params), unknown)
 
     def update(
@@ -163,15 +229,18 @@ def prox_newton(penalty: PenaltyTree) -> optax.GradientTransformationExtraArgs:
         _require_params(params)
         named = inspect.signature(value_fn).parameters
         passed = {name: argument for name, argument in extra.items() if name in named}
-        added = optax.tree.sub(updates, updates if grad is None else grad)
+        # Under `optax.masked` the parameters are masked, but not the extra arguments.
+        grad = updates if grad is None else grad
+        added = jax.tree.map(
+            lambda u, g: u if _is_masked(u) else u - g, updates, grad, is_leaf=_is_masked
+        )
 
         def g(x: PyTree) -> jax.Array:
             return value_fn(x, **passed) + optax.tree.vdot(added, x)
 
-        arguments = read_arguments(g, _spread(penalty, params), params)
-        solution = jax.lax.stop_gradient(
-            solve_checked(arguments, *configure(arguments, solver, max_iter=1))
-        )
+        arguments = read_arguments(g, _spread(_at(penalty, 0), params), params)
+        settings, options = configure(arguments, solver, max_iter=1)
+        solution = jax.lax.stop_gradient(solve_checked(arguments, settings, options=options))
         x = optax.tree.cast_like(solution.x, params)
         value, grad = jax.value_and_grad(value_fn)(x, **passed)
         dtype = state.value.dtype

@@ -6,25 +6,43 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 
-from jaxprox._core.arguments import read_arguments, terms_for
+from jaxprox._core.arguments import Arguments, read_arguments, terms_for
+from jaxprox._core.driver import Options
+from jaxprox._core.run import Settings
+from jaxprox._core.standardize import marked
 from jaxprox._input.arrays import as_count, as_data
+from jaxprox._input.folds import read_folds
 from jaxprox._input.rules import above
 from jaxprox._jax.control import select
 from jaxprox._jax.layout import ravel
 from jaxprox._jax.module import enforce, is_traced
+from jaxprox._jax.program import program
 from jaxprox._jax.progress import Progress
+from jaxprox._jax.tracing import Traced
 from jaxprox._jax.types import ArrayLike, PyTree
+from jaxprox.cross_validation import Fold
+from jaxprox.inference import compute, left_out_losses, require_single_rows
 from jaxprox.losses.base import Objective
+from jaxprox.losses.linear import LinearModel
 from jaxprox.solution import ConvergenceWarning, Solution
-from jaxprox.solve import configure, solve_checked, warn_unless_converged
+from jaxprox.solve import configure, solve_within, warn_unless_converged
 
 # The opening sweep lowers log λ by this much a step: finer than the basins worth finding.
 _STRIDE = 0.25
 # It ends after this many steps without a new best, a factor of 7 in λ.
 _SWEEP_PATIENCE = 8
+# While no step has had a validation loss, log λ rises by this much.
+_RETREAT = 1.0
+
+_FLAT = (
+    "The validation loss had a zero gradient at every step, as it does above λmax; start from a "
+    "smaller lam0, such as jp.lambda_max(g, penalty) / 2."
+)
+_UNDEFINED = "No step had a converged solve and a finite validation loss; start from a larger lam0."
 
 
 class TuningHistory(NamedTuple):
@@ -57,7 +75,7 @@ class _Search(NamedTuple):
 def tune(
     g: Objective,
     penalty: Callable[[Any], Any],
-    validation: Callable[[Any], jax.Array],
+    validation: Any,
     lam0: PyTree,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 80,
@@ -65,38 +83,127 @@ def tune(
     x0: PyTree = None,
     args: tuple[PyTree, ...] = (),
     progress: bool = False,
+    standardize: bool = False,
     **options: Any,
 ) -> Tuning:
-    """Descend validation(x(λ)) in log λ, each solve starting from the last.
+    """Descend a validation loss in log λ, each solve starting from the last.
 
-    Where the gradient is exactly zero, as above λmax, all of λ is lowered until it is not. Each
-    call compiles its loop, so put repeated calls under `jax.jit`.
+    Where the gradient is exactly zero, as above λmax, all of λ is lowered until it is not.
 
     Args:
         g: As in `minimize`, with `x0` and `args`.
         penalty: A function from λ to a penalty or a tree of them.
-        validation: A function from x to a scalar, such as a loss on held-out rows.
+        validation: A function from x to a scalar, such as a loss on held-out rows. For a linear
+            model it may also be anything that `cross_validate` takes as `folds`, for the mean
+            held-out loss, or `"leave_one_out"`, for the weighted mean of `leave_one_out`.
         lam0: The first λ: any pytree of positive numbers.
         optimizer: Any optax optimiser. The default first sweeps all of λ downward by a common
             factor, to get past shallow local minima, and then runs Adam from the best point.
         steps: The number of solves.
         progress: Whether to show a tqdm bar, through a host callback.
+        standardize: As in `path`.
         options: `minimize`'s other keywords.
 
     Returns:
         `lam`, `solution` and `loss` at the best step whose solve converged, and `history`.
+        The solution is that on all of g's rows.
     """
     steps = as_count("steps", steps)
-    for name, function in (("penalty", penalty), ("validation", validation)):
-        if not callable(function):
-            raise TypeError(f"{name} must be a function, but is a {type(function).__name__}.")
-    dtype = read_arguments(g, None, x0, args).dtype
+    if not callable(penalty):
+        raise TypeError(f"penalty must be a function, but is a {type(penalty).__name__}.")
+    has_aux = options.pop("has_aux", False)
+    arguments = read_arguments(marked(g, standardize), None, x0, args, has_aux)
+    loss, dtype = arguments.loss, arguments.dtype
     lam0 = jax.tree.map(lambda leaf: as_data("lam0", leaf, dtype), lam0)
     enforce(above("lam0", leaf) for leaf in jax.tree.leaves(lam0))
-    arguments = read_arguments(g, penalty(lam0), x0, args)
-    arguments = arguments._replace(x0=arguments.start)
+    arguments = arguments._replace(terms=terms_for(loss, penalty(lam0)))
+    enforce(arguments.own_rules())
+    like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype), lam0)
+    family = Traced(lambda lam: terms_for(loss, penalty(lam)), like)
     settings, static = configure(arguments, **options)
-    bar = Progress.if_asked(progress, "tuning", steps)
+    static = static._replace(from_user_start=True)
+    result, flat = _descend(
+        arguments,
+        settings,
+        family,
+        _read_validation(validation, loss),
+        lam0,
+        options=static,
+        optimizer=optimizer,
+        steps=steps,
+        bar=Progress.if_asked(progress, "tuning", steps),
+    )
+    warn_unless_converged(result.solution, settings.tol)
+    if not is_traced(flat, result.loss) and (
+        flat or (result.solution.converged and np.isinf(result.loss))
+    ):
+        warnings.warn(_FLAT if flat else _UNDEFINED, ConvergenceWarning, stacklevel=2)
+    if has_aux:
+        return result._replace(solution=result.solution.replace(aux=g(result.solution.x, *args)[1]))
+    return result
+
+
+def _read_validation(validation: Any, g: Any) -> Traced | Fold | None:
+    """A function of x, some folds, or `None` to leave one row out."""
+    if callable(validation):
+        function = Traced(lambda x: jnp.asarray(validation(x)), g.template)
+        if shape := function.result.shape:
+            raise ValueError(f"validation must return a scalar, but gives shape {shape}.")
+        return function
+    if not isinstance(g, LinearModel):
+        raise TypeError(
+            f"validation must be a function, but is a {type(validation).__name__}; only a linear "
+            "model's rows can be held out."
+        )
+    if not isinstance(validation, str):
+        return Fold.each_of(read_folds("validation", validation, g), len(g.y), g.y.dtype)
+    if validation != "leave_one_out":
+        raise ValueError(f"validation is {validation!r}; the only name is 'leave_one_out'.")
+    require_single_rows(g)
+    return None
+
+
+def _validate(
+    arguments: Arguments, settings: Settings, options: Options, validation: Traced | Fold | None
+) -> tuple[jax.Array, tuple[Solution, PyTree]]:
+    """The validation loss, the solution on all rows, and the next start."""
+    g: Any = arguments.loss
+    if not isinstance(validation, Fold):
+        solution = solve_within(arguments, settings, options=options)
+        if validation is not None:
+            return validation(solution.x), (solution, solution.x)
+        losses = compute(arguments._replace(x0=solution.x), statistic=left_out_losses)
+        return g.weights @ jnp.where(g.weights > 0, losses, 0), (solution, solution.x)
+
+    def for_fold(each: tuple[Fold, PyTree]) -> tuple[jax.Array, Solution]:
+        fold, x0 = each
+        own = arguments._replace(loss=g.reweighted(fold.train), x0=x0)
+        solution = solve_within(own, settings, options=options)
+        loss = fold.loss(g, lambda model: model.total(model.linear(solution.x)))
+        return jnp.where(solution.converged, loss, jnp.nan), solution
+
+    losses, solutions = lax.map(for_fold, (validation, arguments.x0))
+    loss = jnp.average(losses[:-1], weights=validation.test[:-1] @ g.weights)
+    return loss, (jax.tree.map(lambda leaf: leaf[-1], solutions), solutions.x)
+
+
+@program
+def _descend(
+    arguments: Arguments,
+    settings: Settings,
+    family: Traced,
+    validation: Traced | Fold | None,
+    lam0: PyTree,
+    *,
+    options: Options,
+    optimizer: optax.GradientTransformation | None,
+    steps: int,
+    bar: Progress | None,
+) -> tuple[Tuning, jax.Array]:
+    """The result, and whether every gradient was zero."""
+    dtype, x0 = arguments.dtype, arguments.start
+    if isinstance(validation, Fold):
+        x0 = jax.tree.map(lambda leaf: jnp.stack([leaf] * len(validation.test)), x0)
     sweeps = steps // 2 if optimizer is None else 0
     if optimizer is None:
         optimizer = optax.adam(
@@ -104,19 +211,17 @@ def tune(
         )
     descent = optax.with_extra_args_support(optimizer)
 
-    def loss_at(log_lam: PyTree, x: PyTree) -> tuple[jax.Array, Solution]:
-        terms = terms_for(arguments.loss, penalty(jax.tree.map(jnp.exp, log_lam)))
-        solution = solve_checked(arguments._replace(terms=terms, x0=x), settings, static)
-        loss = jnp.asarray(validation(solution.x))
-        if loss.shape:
-            raise ValueError(f"validation must return a scalar, but gives shape {loss.shape}.")
-        return loss.astype(dtype), solution
+    @jax.jit  # Traced once, for its shapes and for its gradient.
+    def loss_at(log_lam: PyTree, x: PyTree) -> tuple[jax.Array, tuple[Solution, PyTree]]:
+        own = arguments._replace(terms=family(jax.tree.map(jnp.exp, log_lam)), x0=x)
+        loss, rest = _validate(own, settings, options, validation)
+        return loss.astype(dtype), rest
 
     def step(s: _Search, k: jax.Array) -> tuple[_Search, tuple[Any, ...]]:
-        (loss, solution), gradient = jax.value_and_grad(loss_at, has_aux=True)(s.log_lam, s.x)
+        (loss, (solution, x)), gradient = jax.value_and_grad(loss_at, has_aux=True)(s.log_lam, s.x)
         sound = solution.converged & jnp.isfinite(loss) & jnp.all(jnp.isfinite(ravel(gradient)))
         flat = sound & jnp.all(ravel(gradient) == 0)
-        record = (solution.converged & (loss < s.best_loss)) | (k == 0)
+        record = (solution.converged & (loss < s.best_loss)) | (s.best_loss == jnp.inf)
         best_log_lam, best = select(record, (s.log_lam, solution), (s.best_log_lam, s.best))
         best_loss = jnp.where(record & solution.converged, jnp.fmin(loss, s.best_loss), s.best_loss)
 
@@ -138,13 +243,15 @@ def tune(
             jax.tree.map(lambda u: u - drop, s.log_lam),
             select(sweeping, best_log_lam, optax.apply_updates(s.log_lam, updates)),
         )
-        halfway_back = jax.tree.map(lambda u, v: (u + v) / 2, s.log_lam, best_log_lam)
+        # With no good step behind it, as when the first fit interpolates, only a larger λ helps.
+        retreat = jnp.where(best_loss < jnp.inf, 0, _RETREAT).astype(dtype)
+        halfway_back = jax.tree.map(lambda u, v: (u + v) / 2 + retreat, s.log_lam, best_log_lam)
         if bar is not None:
             bar.tick(loss)
         following = _Search(
             select(sound, log_lam, halfway_back),
             select(sound & ~flat & ~sweeping, moved_on, s.optimizer),
-            select(sound, solution.x, s.x),
+            select(sound, x, s.x),
             best_log_lam,
             best_loss,
             best,
@@ -154,19 +261,9 @@ def tune(
         return following, (jax.tree.map(jnp.exp, s.log_lam), loss, flat)
 
     start = jax.tree.map(jnp.log, lam0)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(loss_at, start, arguments.x0)[1])
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(loss_at, start, x0)[1][0])
     worst, left = jnp.asarray(jnp.inf, dtype), jnp.int32(_SWEEP_PATIENCE if sweeps else 0)
-    first = _Search(
-        start, descent.init(start), arguments.x0, start, worst, blank, left, jnp.int32(0)
-    )
+    first = _Search(start, descent.init(start), x0, start, worst, blank, left, jnp.int32(0))
     end, (lams, losses, flat) = lax.scan(step, first, jnp.arange(steps))
-    warn_unless_converged(end.best, settings.tol)
-    if not is_traced(flat) and flat.all():
-        warnings.warn(
-            "The validation loss had a zero gradient at every step, as it does above λmax; start "
-            "from a smaller lam0, such as jp.lambda_max(g, penalty) / 2.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
     lam = jax.tree.map(jnp.exp, end.best_log_lam)
-    return Tuning(lam, end.best, end.best_loss, TuningHistory(lams, losses))
+    return Tuning(lam, end.best, end.best_loss, TuningHistory(lams, losses)), jnp.all(flat)

@@ -1,5 +1,6 @@
 """Sharding on four CPU devices and across two processes, and lowering for accelerators."""
 
+import math
 import re
 import socket
 import subprocess
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from sklearn.linear_model import LassoCV
 
 import jaxprox as jp
 from jaxprox import losses, operators, penalties, solvers
@@ -42,8 +44,9 @@ def check(lam, X, y, slope, coef):
     close(slope, -np.linalg.solve(active.T @ active / len(y), np.sign(coef[coef != 0])).sum())
 
 
-@pytest.mark.parametrize(("axis_type", "columns"), [(AxisType.Auto, 1100), (AxisType.Explicit, 16)])
-def test_sharded_rows_stay_where_they_are(axis_type, columns):
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_sharded_rows_of_a_wide_design_stay_where_they_are(axis_type, columns=1100):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((ROWS, columns))
     y = X[:, :5].sum(axis=1) + rng.standard_normal(ROWS)
@@ -80,13 +83,15 @@ import jaxprox as jp
 data = np.load(sys.argv[3])
 rows = NamedSharding(jax.make_mesh((jax.device_count(),), ("rows",)), PartitionSpec("rows"))
 X, y = (jax.make_array_from_callback(a.shape, rows, a.__getitem__) for a in (data["X"], data["y"]))
-solution = jp.minimize(jp.losses.LeastSquares(X, y), jp.penalties.L1(0.1))
-np.save(sys.argv[3] + sys.argv[2], np.asarray(solution.x))
+g = jp.losses.LeastSquares(X, y, sample_weight=1 + 0 * y)
+result = jp.cross_validate(g, jp.penalties.L1, num=5, folds=3)
+classes = jp.losses.Multinomial(X, 1 * (y > 0) + (y > 1)).n_classes
+np.savez(sys.argv[3] + sys.argv[2], result.lambdas, result.path.x, result.losses, classes)
 """
 
 
 @pytest.mark.exhaustive
-def test_two_processes(tmp_path):
+def test_a_cross_validated_path_across_two_processes(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -101,24 +106,76 @@ def test_two_processes(tmp_path):
         for worker in workers:
             worker.kill()
             worker.wait()
-    x = np.load(f"{file}1.npy")
-    assert l1_violation(X.T @ (X @ x - Y) / len(Y), x, 0.1) < 1e-8
+    with np.load(f"{file}1.npz") as saved:
+        lambdas, path, errors, classes = saved.values()
+    theirs = LassoCV(alphas=lambdas, cv=3, fit_intercept=False, tol=1e-13).fit(X, Y)
+    close(2 * errors.T, theirs.mse_path_)
+    assert l1_violation(X.T @ (X @ path[2] - Y) / len(Y), path[2], lambdas[2]) < 1e-8
+    assert classes == 3
 
 
-def lowered(function, *args):
+def lowered(function, *args, platforms=("cuda", "tpu")):
     with jax.enable_x64(False):
-        text = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(*args).mlir_module()
+        text = jax.export.export(jax.jit(function), platforms=platforms)(*args).mlir_module()
     assert "callback" not in text and "xf64>" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)
     return text
 
 
-def test_a_batch_of_gradients_lowers_for_accelerators_vectorised_and_without_copying_x():
-    X, y = jax.ShapeDtypeStruct((70, 1100), np.float32), np.ones(70, np.float32)
-    batch = jax.vmap(jax.grad(total, has_aux=True), (0, None, None))
-    text = lowered(batch, np.ones(5, np.float32), X, y)
-    assert "tensor<5x128x70x" in text and not re.search(r"5x70x110\dx|5x110\dx70x", text)
+def largest_array(text):
+    return max(
+        math.prod(map(int, s.split("x")[:-1])) for s in re.findall(r"tensor<((?:\d+x)+)", text)
+    )
+
+
+def fitted(g, lam, x0=None):
+    return jp.minimize(g, penalties.L1(lam), x0).value
+
+
+BATCHES = {
+    "logistic": lambda lam, X, y: fitted(losses.Logistic(X, y, intercept=True), lam),
+    "squares": lambda lam, X, y: fitted(losses.LeastSquares(X, lam * y), 0.1),
+    "cox": lambda lam, X, y: fitted(losses.Cox(X, y, y), lam),
+    "function": lambda lam, X, y: fitted(lambda x: jnp.sum(jnp.cosh(X @ x - y)), lam, X[0]),
+    "path": lambda lam, X, y: jp.path(
+        losses.Logistic(X, y), lambda t: penalties.ElasticNet(t, lam), [0.1]
+    ).value[0],
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "p"),
+    [
+        pytest.param(
+            name, p, marks=[] if (name, p) == ("logistic", 3000) else pytest.mark.exhaustive
+        )
+        for name in BATCHES
+        for p in (300, 3000)
+    ],
+)
+def test_on_an_accelerator_a_batch_shares_x_in_matrix_products(name, p):
+    shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in [(200,), (9000, p), (9000,)])
+    text = lowered(jax.vmap(jax.value_and_grad(BATCHES[name]), (0, None, None)), *shapes)
+    assert largest_array(text) <= 4 * 9000 * p
+    assert re.search(
+        r"dot_general.*tensor<9000x300\d?xf32>.* -> tensor<(200x9000|9000x200)xf32",
+        text.replace("301x", "300x"),
+    )
+
+
+@pytest.mark.exhaustive
+def test_on_an_accelerator_memory_grows_only_with_the_batch_and_no_loop_is_over_scalars():
+    def text(batch, platform):
+        shapes = [(batch,), (batch, 500, 5000), (batch, 500)]
+        shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes)
+        return lowered(jax.vmap(jax.grad(BATCHES["logistic"])), *shapes, platforms=[platform])
+
+    few, many = text(4, "cuda"), text(32, "cuda")
+    assert largest_array(many) == 8 * largest_array(few) <= 32 * 500 * 5001
+    # Only coordinate descent wraps its count around the coordinates.
+    sweeps = re.compile(r"remainder .*ui32")
+    assert sweeps.search(text(4, "cpu")) and not sweeps.search(few)
 
 
 def logistic(X):

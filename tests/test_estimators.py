@@ -1,4 +1,5 @@
 import jax
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,9 +7,14 @@ import scipy.sparse
 import sklearn.covariance
 import sklearn.exceptions
 from sklearn import linear_model
+from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
+from statsmodels.duration.hazard_regression import PHReg
 
 from jaxprox import estimators, losses, penalties
+from tests.penalties.catalogue import CATALOGUE
 from tests.support import COUNTS, LABELS, WEIGHTS, N, X, Y, close
 
 TIGHT = {"tol": 1e-13, "max_iter": 10**5}
@@ -71,9 +77,121 @@ def test_the_general_estimator_takes_a_loss_and_a_penalty():
     close(ours.predict(X), theirs.predict(X))
 
 
-def test_lasso_cv_and_graphical_lasso_agree_with_scikit_learn():
-    ours, theirs = estimators.LassoCV().fit(X, Y), linear_model.LassoCV(**TIGHT).fit(X, Y)
-    for name in ("alphas_", "mse_path_", "alpha_", "coef_"):
-        close(getattr(ours, name), getattr(theirs, name))
-    theirs = sklearn.covariance.GraphicalLasso(0.2, tol=1e-10, enet_tol=1e-12).fit(X)
-    close(estimators.GraphicalLasso(0.2).fit(X).precision_, theirs.precision_)
+TASKS = np.column_stack([Y, COUNTS])
+NAMESAKES = {
+    "Lasso": ({"alpha": 0.05, "positive": True, "selection": "random", "copy_X": False}, Y),
+    "ElasticNet": ({"alpha": 0.05, "precompute": True, "warm_start": True}, TASKS),
+    "LassoCV": ({"alphas": 8, "n_jobs": 1, "cv": 3}, Y),
+    "ElasticNetCV": ({"alphas": 8, "l1_ratio": [0.3, 0.9], "cv": 3}, Y),
+    "MultiTaskLasso": ({"alpha": 0.1, "random_state": 0}, TASKS),
+    "PoissonRegressor": ({"alpha": 0.1, "solver": "newton-cholesky"}, COUNTS),
+    "GraphicalLasso": ({"alpha": 0.2, "enet_tol": 1e-12}, None),
+}
+
+
+@pytest.mark.parametrize("name", NAMESAKES)
+@pytest.mark.exhaustive_for("MultiTaskLasso", "ElasticNet")
+def test_changing_the_import_is_enough(name):
+    options, y = NAMESAKES[name]
+    original = getattr(linear_model, name, sklearn.covariance.GraphicalLasso)
+    theirs = original(**options, tol=1e-11, max_iter=10**5).fit(X.copy(), y)
+    ours = getattr(estimators, name)(**theirs.get_params()).fit(X, y)
+    for attribute in [name for name in vars(theirs) if name[-1] == "_"]:
+        value, expected = getattr(ours, attribute), getattr(theirs, attribute)
+        if attribute == "costs_":
+            close(value[-1], expected[-1], atol=1e-6)
+        elif attribute != "n_iter_":
+            assert np.shape(value) == np.shape(expected)
+            close(value, expected, atol=1e-6)
+    close(ours.score(X, y), theirs.score(X, y), atol=1e-6)
+
+
+def test_the_duality_gap_bounds_what_is_left_and_a_warm_start_goes_on():
+    def objective(model):
+        return np.mean((model.predict(X) - Y) ** 2) / 2 + 0.05 * np.abs(model.coef_).sum()
+
+    with pytest.warns(sklearn.exceptions.ConvergenceWarning):
+        model = estimators.Lasso(0.05, max_iter=0, warm_start=True).fit(X, Y)
+    before, gap = objective(model), model.dual_gap_
+    best = objective(model.set_params(max_iter=None).fit(X, Y))
+    assert 0 < before - best <= gap and model.dual_gap_ < 1e-9
+    close(objective(model.set_params(max_iter=0).fit(X, Y)), best)
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_groups_and_weights_are_routed(routing):
+    groups, options = np.arange(N) % 6, {"alphas": 8, "cv": GroupKFold(3)}
+    with sklearn.config_context(enable_metadata_routing=True):
+        theirs = linear_model.LassoCV(**options, **TIGHT).set_fit_request(sample_weight=True)
+        theirs.fit(X, Y, sample_weight=WEIGHTS, groups=groups)
+    with sklearn.config_context(enable_metadata_routing=routing):
+        ours = estimators.LassoCV(**options)
+        model = make_pipeline(ours.set_fit_request(sample_weight=True)) if routing else ours
+        model.fit(X, Y, sample_weight=WEIGHTS, groups=groups)
+    close(ours.mse_path_, theirs.mse_path_)
+
+
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")
+def test_class_weights_are_scikit_learns():
+    y, options = Y > 0.6, {"class_weight": "balanced"}
+    theirs = linear_model.LogisticRegression(
+        C=1 / (N * 0.02), l1_ratio=1, solver="saga", **options, **TIGHT
+    )
+    close(
+        estimators.SparseLogisticRegression(0.02, **options).fit(X, y).coef_,
+        theirs.fit(X, y).coef_,
+        atol=1e-6,
+    )
+
+
+@pytest.mark.parametrize(
+    "backend", ["threading", pytest.param("loky", marks=pytest.mark.exhaustive)]
+)
+def test_a_search_over_a_penaltys_parameter_in_a_pipeline(backend):
+    def search(model, name):
+        pipeline = Pipeline([("scale", StandardScaler()), ("model", model)])
+        with joblib.parallel_config(backend):
+            return GridSearchCV(
+                pipeline, {f"model__{name}": [1.0, 0.03, 1e-4]}, cv=3, n_jobs=2
+            ).fit(X, Y)
+
+    ours = search(
+        estimators.GeneralizedLinearEstimator(penalty=penalties.ElasticNet(5.0, 0.7)),
+        "penalty__lam",
+    )
+    theirs = search(linear_model.ElasticNet(l1_ratio=0.7, **TIGHT), "alpha")
+    close(ours.cv_results_["mean_test_score"], theirs.cv_results_["mean_test_score"])
+
+
+@pytest.mark.parametrize("name", CATALOGUE)
+def test_any_penalty_is_rebuilt_from_its_nested_parameters(name):
+    h = CATALOGUE[name].build(*CATALOGUE[name].parameters)
+    model = estimators.GeneralizedLinearEstimator(penalty=h)
+    nested = {key: value for key, value in model.get_params().items() if "__" in key}
+    rebuilt = model.set_params(**nested).penalty
+    assert (rebuilt is not h or isinstance(h, penalties.NonNegative)) and type(rebuilt) is type(h)
+    close(rebuilt, h)
+
+
+@pytest.mark.exhaustive
+def test_the_cross_validated_estimators_choose_as_a_grid_search_does():
+    alphas = [0.3, 0.03, 0.003]
+    ours = estimators.SparseLogisticRegressionCV(alphas=alphas, cv=3).fit(X, LABELS)
+    search = GridSearchCV(
+        estimators.SparseLogisticRegression(), {"alpha": alphas}, cv=3, scoring="neg_log_loss"
+    ).fit(X, LABELS)
+    close(ours.cv_path_.mean(axis=1), -search.cv_results_["mean_test_score"])
+    close(ours.predict_proba(X), search.predict_proba(X))
+    general = estimators.GeneralizedLinearEstimatorCV(penalty=penalties.L1(1.0), alphas=8, cv=3)
+    close(general.fit(X, Y).coef_, linear_model.LassoCV(alphas=8, cv=3, **TIGHT).fit(X, Y).coef_)
+
+
+@pytest.mark.exhaustive
+def test_the_cox_regressor_is_statsmodels():
+    times = np.round(np.exp(-Y), 1) + 0.1
+    y = np.rec.fromarrays([COUNTS > 0, times])
+    ours, theirs = estimators.CoxRegressor(0.0).fit(X, y), PHReg(times, X, COUNTS > 0).fit()
+    close(ours.coef_, theirs.params, atol=1e-6)
+    events, hazards, _ = theirs.baseline_cumulative_hazard[0]  # Each is that just before its time.
+    expected = np.exp(-np.outer(ours.predict(X), hazards[1:]))
+    close(ours.predict_survival(X, events[:-1]), expected, atol=1e-6)

@@ -178,3 +178,14 @@ def test_sums_by_slabs_match_numpy_alone_batched_and_differentiated():
     close(gradient(A, r[:, 0]), r[:, 0] @ matrix)
     close(jax.vmap(gradient, (None, 1))(A, r), r.T @ matrix)
     close(jax.grad(lambda r: gradient(A, r).sum())(r[:, 0]), matrix.sum(axis=1))
+
+
+@pytest.mark.parametrize(("boundary", "mode"), [("zero", "constant"), ("reflect", "reflect")])
+def test_convolution_at_the_edges_is_scipys(boundary, mode):
+    kernel, x, r = (
+        np.random.default_rng(k).normal(size=s) for k, s in enumerate([(4, 3), (5, 6), (5, 6)])
+    )
+    A = operators.Convolution(kernel, x.shape, boundary)
+    image, back = jax.jit(lambda: (A @ x, A.adjoint(r)))()
+    close(image, scipy.ndimage.convolve(x, kernel, mode=mode))
+    close(np.sum(back * x), np.sum(image * r))

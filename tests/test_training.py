@@ -5,7 +5,6 @@ import optax
 import pytest
 from sklearn.linear_model import Lasso
 
-import jaxprox as jp
 from jaxprox import losses, penalties
 from jaxprox.training import prox_adam, prox_newton, prox_sgd
 from tests.support import P, X, Y, close
@@ -71,21 +70,73 @@ def test_a_prox_needs_the_parameters():
         optimizer.update(jnp.ones(2), optimizer.init(jnp.ones(2)))
 
 
-def test_a_network_trains_through_a_minimize_layer():
-    rng = np.random.default_rng(0)
+def run(optimizer, steps=4, **extra):
+    """The parameters after some steps, called as a user of optax would."""
+    params = {"w": jnp.ones(P), "b": jnp.zeros(())}
+    state, update = optimizer.init(params), jax.jit(optimizer.update)
+    for _ in range(steps):
+        updates, state = update(GRADIENT(params), state, params, **extra)
+        params = optax.apply_updates(params, updates)
+    return params
 
-    def network_loss(params):
-        def encode(row):
-            g = losses.LeastSquares(params["dictionary"], row)
-            return jp.minimize(g, penalties.L1(jnp.exp(params["log_lam"]))).x
 
-        return jnp.mean((jax.vmap(encode)(X) @ params["head"] - Y) ** 2)
+GRADIENT = jax.jit(jax.grad(loss))
+WRAPPERS = {
+    "chain": lambda make: optax.chain(optax.clip(0.5), make(0.1)),
+    "masked": lambda make: optax.masked(make(0.1), {"w": True, "b": False}),
+    "partition": lambda make: optax.partition({0: make(0.1), 1: optax.sgd(0.3)}, {"w": 0, "b": 1}),
+    "multi_steps": lambda make: optax.MultiSteps(make(0.1), 2),
+    "apply_if_finite": lambda make: optax.apply_if_finite(make(0.1), 3),
+}
 
-    params = {
-        "dictionary": rng.standard_normal((P, 4)),
-        "log_lam": jnp.array(-3.0),
-        "head": np.ones(4) / 2,
-    }
-    trained, values = train(optax.adam(0.05), network_loss, params, 150)
-    # A linear fit to all eight features leaves 0.2; the head alone, on four codes, much more.
-    assert values[-1] < 0.3 < values[0] and trained["log_lam"] != params["log_lam"]
+
+@pytest.mark.parametrize("name", WRAPPERS)
+@pytest.mark.parametrize(("ours", "theirs"), [(prox_sgd, optax.sgd), (prox_adam, optax.adam)])
+def test_with_a_zero_penalty_they_are_optaxs_own_inside_its_wrappers(name, ours, theirs):
+    wrap, zero = WRAPPERS[name], {"w": penalties.L1(0.0), "b": None}
+    close(run(wrap(lambda rate: ours(rate, zero)), value=1.0), run(wrap(theirs)))
+
+
+@pytest.mark.parametrize("penalty", [penalties.L1(0.1), PENALTY, lambda step: PENALTY])
+@pytest.mark.parametrize("make", [prox_sgd, prox_adam])
+def test_hyperparameters_can_be_injected(make, penalty):
+    schedule = optax.linear_schedule(0.1, 0.01, 3)
+    injected = optax.inject_hyperparams(make)(schedule, penalty)
+    close(run(injected), run(make(schedule, penalty)))
+    assert injected.init({"w": X[0], "b": X[0, 0]}).hyperparams["learning_rate"] == 0.1
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", [*WRAPPERS, "inject"])
+def test_newtons_steps_inside_optaxs_wrappers(name):
+    masks = name in ("masked", "partition")
+    optimizer = (
+        optax.inject_hyperparams(prox_newton)(penalties.L1(0.1))
+        if name == "inject"
+        else WRAPPERS[name](lambda _: prox_newton(penalties.L1(0.1)))
+    )
+
+    def smooth(params):
+        return jnp.mean((X @ params["w"] - Y) ** 2) / 2 + (0 if masks else params["b"] ** 2)
+
+    if name == "chain":  # Clipping would change the problem.
+        optimizer = optax.chain(optax.identity(), prox_newton(penalties.L1(0.1)))
+    optimizer = optax.with_extra_args_support(optimizer)
+    params, _ = train(optimizer, smooth, {"w": jnp.ones(P), "b": jnp.zeros(())}, 12)
+    close(params["w"], Lasso(0.1, fit_intercept=False, tol=1e-14).fit(X, Y).coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize("optimizer", [prox_adam(0.1, PENALTY), prox_newton(PENALTY)])
+def test_the_parts_of_a_state_that_follow_the_parameters_can_be_mapped(optimizer):
+    state = optimizer.init({"w": jnp.ones(P), "b": jnp.zeros(())})
+    mapped = optax.tree_map_params(optimizer, lambda leaf: leaf + 7, state)
+    assert np.all((mapped.mu if hasattr(mapped, "mu") else mapped.grad)["w"] == 7)
+
+
+def test_a_scheduled_penalty_counts_from_zero():
+    optimizer, x = prox_sgd(1.0, lambda step: penalties.L1(1.0 * step)), jnp.array([10.0])
+    state, seen = optimizer.init(x), []
+    for _ in range(3):
+        updates, state = optimizer.update(0 * x, state, x)
+        seen.append(x := optax.apply_updates(x, updates))
+    close(np.ravel(seen), [10, 9, 7])

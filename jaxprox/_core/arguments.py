@@ -1,5 +1,6 @@
 """From the arguments of `minimize` to a checked loss, penalties and start."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -45,13 +46,17 @@ class Arguments(NamedTuple):
         return [*rules_within((self.loss, self.terms)), *self.own_rules()]
 
 
-def read_arguments(g: Objective, h: PenaltyTree, x0: PyTree, args: Any = ()) -> Arguments:
+def read_arguments(
+    g: Objective, h: PenaltyTree, x0: PyTree, args: Any = (), has_aux: bool = False
+) -> Arguments:
     """Check all that can be seen without solving, and raise on what is wrong."""
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, but is {type(args).__name__}; write args=(value,).")
     if isinstance(g, Loss):
         if args:
             raise ValueError("args must be empty when g is a loss object, which holds its data.")
+        if has_aux:
+            raise ValueError("has_aux must be False when g is a loss object, which has no aux.")
         warn_if_reordered({"X's columns": g._frame_labels, "x0": row_labels(x0)})
         loss, x0 = g, None if x0 is None else g.conform("x0", x0)
     elif not callable(g) or isinstance(g, type | Penalty):
@@ -66,11 +71,21 @@ def read_arguments(g: Objective, h: PenaltyTree, x0: PyTree, args: Any = ()) -> 
         if not leaves or any(leaf.size == 0 for leaf in leaves):
             raise ValueError("x0 is empty, or has an empty leaf.")
         dtype = working_dtype(*leaves)
-        loss = FunctionLoss(g, tuple(args), Layout.of(x0), dtype)
+        loss = FunctionLoss(_without_aux(g) if has_aux else g, tuple(args), Layout.of(x0), dtype)
         x0 = jax.tree.map(lambda leaf: on_device(leaf, dtype), x0)
     arguments = Arguments(loss, terms_for(loss, h), x0)
     enforce(arguments.own_rules())
     return arguments
+
+
+def _without_aux(g: Callable[..., Any]) -> Callable[..., jax.Array]:
+    def value(*arguments: PyTree) -> jax.Array:
+        result = g(*arguments)
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise TypeError(f"With has_aux=True g must return (value, aux), but returns {result}.")
+        return result[0]
+
+    return value
 
 
 def terms_for(loss: Loss, h: PenaltyTree) -> Terms:

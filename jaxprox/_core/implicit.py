@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprox._core.problem import Problem
+from jaxprox._core.problem import Problem, sharing_data
 from jaxprox._core.working_set import Selection, top_rows
 from jaxprox._jax.batching import serial_vmap
 from jaxprox._jax.control import precise, select, when
@@ -13,6 +13,7 @@ from jaxprox._jax.layout import structure_of
 from jaxprox._jax.numerics import eps, largest, quotient
 from jaxprox._jax.tangents import ZERO, instantiated, straight_through, with_tangent
 from jaxprox._jax.types import PyTree, Scalar
+from jaxprox._jax.varying import manual_axes
 from jaxprox._linalg.direct import solve_dense
 from jaxprox._linalg.factor import Factor
 from jaxprox._linalg.fixed_point import FixedPointSystem
@@ -70,11 +71,13 @@ def _implicit(primals: PyTree, tangents: PyTree) -> jax.Array:
     # it is safe as long as all that it meets is finite.
     design = max(leaves, key=jnp.size)
     big = [leaf is design and jnp.ndim(leaf) > 1 for leaf in leaves]
-    if any(big[k] for k in moving):
+    # Under `shard_map` a function's own gradient may be summed over devices before any mask.
+    unmasked = [b or bool(manual_axes()) for b in big]
+    if any(unmasked[k] for k in moving):
         leaves = [a if b else _finite(a, found.trusted) for a, b in zip(leaves, big, strict=True)]
         x, found = jax.tree.map(lambda a: _finite(a, found.trusted), (x, found))
         values = [leaves[k] for k in moving]
-    pushes = [dots[k] if big[k] else jnp.where(found.trusted, dots[k], 0) for k in moving]
+    pushes = [dots[k] if unmasked[k] else jnp.where(found.trusted, dots[k], 0) for k in moving]
 
     def perturbed(values: list[jax.Array]) -> Problem:
         changed = dict(zip(moving, values, strict=True))
@@ -96,7 +99,7 @@ def _implicit(primals: PyTree, tangents: PyTree) -> jax.Array:
 
     _, push = jax.jvp(forward_backward, (values,), (pushes,))
     own = perturbed(values)
-    system = _system(own, point_of(own), found.step, found.dual)
+    system = system_at(own, point_of(own), found.step, found.dual)
     fixed = jax.lax.stop_gradient((problem, found, kept))
     solve = differentiable_solve(system.M, lambda rhs: _solve_on_support(*fixed, rhs)[0])
     kinks_move = any(
@@ -137,7 +140,9 @@ def or_nan(primals: PyTree, tangents: PyTree) -> jax.Array:
     return own + spoilt
 
 
-def _system(problem: Problem, point: Point, step: jax.Array, dual: Dual | None) -> FixedPointSystem:
+def system_at(
+    problem: Problem, point: Point, step: jax.Array, dual: Dual | None
+) -> FixedPointSystem:
     return FixedPointSystem.at(
         lambda u: problem.h.prox(u, step, dual)[0],
         point.x - step * point.gradient,
@@ -151,8 +156,9 @@ def _solve_on(
 ) -> jax.Array:
     """M⁺·rhs, with the solver's factorisation if that will do, else a new one, else by products."""
     point, h = problem.g.evaluate(found.x)._replace(gradient=found.gradient), problem.h
-    system = _system(problem, point, found.step, found.dual)
-    if not problem.g.forms_matrix(rhs.size) or (h.iterative and rhs.size > _ITERATIVE_DENSE_LIMIT):
+    system = system_at(problem, point, found.step, found.dual)
+    small = problem.g.forms_matrix(rhs.size) and not problem.matrix_free
+    if not small or (h.iterative and rhs.size > _ITERATIVE_DENSE_LIMIT):
         return solve_iteratively(system.M, rhs)
 
     def anew(_: jax.Array, g: Smooth) -> jax.Array:
@@ -178,13 +184,16 @@ def _solve_one(
     problem: Problem, found: FixedPoint, kept: Factorisation | None, rhs: jax.Array
 ) -> jax.Array:
     """M⁺·rhs, on a working set if one can hold the support."""
-    if kept and kept.rows is None and problem.working_set_size():
-        kept = None  # It is of all of x, and the system here is on a working set.
+    if kept and (kept.rows is None) == bool(problem.working_set_size()):
+        kept = None  # One of it and the system here is on a working set, and the other is not.
     size = largest(rhs)  # Scaled to 1, so that a tiny or huge cotangent loses nothing.
     rhs, z, factor = quotient(rhs, size), jnp.zeros_like(rhs), kept.factor if kept else None
     pending = found.trusted & (size > 0)
-    if problem.working_set_size():
-        rows, count, fits = _rows_of_support(problem, found, kept)
+    if room := problem.working_set_size():
+        rows, count = rows_of_support(problem, found, room)
+        if kept is not None:  # The factorisation is in the order of the solver's working set.
+            rows, count = select(kept.factor.used > 0, (kept.rows, kept.used), (rows, count))  # type: ignore[assignment]
+        count, fits = jnp.minimum(count, room), count <= room
 
         def on_rows(z: jax.Array, problem: Problem, factor: Factor | None = factor) -> jax.Array:
             part = (
@@ -198,19 +207,14 @@ def _solve_one(
     return size * when(pending, lambda _, p: _solve_on(p, found, factor, rhs), z, problem)
 
 
-def _rows_of_support(
-    problem: Problem, found: FixedPoint, kept: Factorisation | None
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """A working set and its size: the solver's, if it has a factorisation. And whether it fits."""
-    x, size = found.x, problem.working_set_size()
+def rows_of_support(problem: Problem, found: FixedPoint, size: int) -> tuple[jax.Array, jax.Array]:
+    """That many rows of x, of which the last are the support's, and the support's size."""
+    x = found.x
     probe = found.step * (2 + random_signs(0, x.shape, x.dtype) / 3)
     argument = x - found.step * found.gradient
     free = jax.jvp(lambda u: problem.h.prox(u, found.step, found.dual)[0], (argument,), (probe,))[1]
     support = problem.h.by_row(((free != 0) | (x != 0)).astype(jnp.float32))
-    rows, count = top_rows(support, size)[::-1], jnp.sum(support > 0, dtype=jnp.int32)
-    if kept is not None:
-        rows, count = select(kept.factor.used > 0, (kept.rows, kept.used), (rows, count))  # type: ignore[assignment]
-    return rows, jnp.minimum(count, size), count <= size
+    return top_rows(support, size)[::-1], jnp.sum(support > 0, dtype=jnp.int32)
 
 
 def _only_right_sides(*batched: PyTree) -> bool:
@@ -218,4 +222,6 @@ def _only_right_sides(*batched: PyTree) -> bool:
 
 
 # The columns of a Jacobian share one factorisation, so they are vectorised everywhere.
-_solve_on_support = serial_vmap(lambda *args: (_solve_one(*args), None), together=_only_right_sides)
+_solve_on_support = serial_vmap(
+    lambda *args: (_solve_one(*args), None), _only_right_sides, for_batch=sharing_data
+)

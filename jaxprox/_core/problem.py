@@ -12,13 +12,13 @@ from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import PlusSeparable, Point, Restrictable, Smooth, linearization_error
 from jaxprox.penalties.terms import Dual, Terms
 
+# This many copies of the data are no concern, nor are copies with this many entries in all.
+_FEW_COPIES, _SMALL_BATCH = 3, 2**18
+
 
 class Problem(Module):
     """A loss and a convex h. A smooth remainder of the user's penalty counts as part of g."""
 
-    static = ("matrix_free",)
-    matrix_free = False
-    """Whether no Hessian matrix may be formed, however small."""
     basis: jax.Array | None = None
     """A change of basis among the unpenalised rows of x, in which `loss` is written."""
 
@@ -31,15 +31,20 @@ class Problem(Module):
         return self.loss if self.remainder is None else PlusSeparable(self.loss, self.remainder)
 
     @property
+    def matrix_free(self) -> bool:
+        return self.loss.matrix_free
+
+    @property
     def predictor(self) -> LinearPredictor | None:
         """The loss, if it is a function of linear predictions."""
         return self.loss if isinstance(self.loss, LinearPredictor) else None
 
     def for_derivatives(self) -> Self:
         """The same problem, in which a weight that is zero may still have a derivative."""
+        exact = self.replace(loss=self.loss.replace(exact_curvature=True))
         if self.basis is None:
-            return self
-        return self.replace(remainder=_InUserBasis(self.h, self.basis), basis=None)
+            return exact
+        return exact.replace(remainder=_InUserBasis(self.h, self.basis), basis=None)
 
     def extend(self, x: jax.Array, cache: PyTree) -> Point:
         """g at x, from the cache of a point with the same nonzero entries."""
@@ -82,7 +87,27 @@ class Problem(Module):
     def working_set_size(self) -> int:
         """The most rows in a working set, or 0 if g or h can't use one."""
         sparse = self.h.penalties[0].restrictable and self.h.layout.shapes[0]
-        return self.loss.working_set_size() if sparse and isinstance(self.loss, Restrictable) else 0
+        if not sparse or self.matrix_free or not isinstance(self.loss, Restrictable):
+            return 0
+        return self.loss.working_set_size()
+
+
+def sharing_data(size: int, batched: PyTree, args: PyTree) -> PyTree:
+    """The arguments for a vectorised batch. If it shares g's data, it uses only products.
+
+    Those become matrix-matrix products. A working set or a Gram matrix would be a copy of the
+    data for each element.
+    """
+
+    def adapted(g: PyTree, flags: PyTree) -> PyTree:
+        if not isinstance(g, Smooth):
+            return g
+        pairs = zip(jax.tree.leaves(g), jax.tree.leaves(flags), strict=True)
+        entries, own = max(((a.size // size**flag, flag) for a, flag in pairs), default=(0, True))
+        shared = not own and size > _FEW_COPIES and size * entries > _SMALL_BATCH
+        return g.replace(matrix_free=True) if shared else g
+
+    return jax.tree.map(adapted, args, batched, is_leaf=lambda node: isinstance(node, Smooth))
 
 
 class _InUserBasis(Module):

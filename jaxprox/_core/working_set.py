@@ -70,6 +70,13 @@ class Selection(NamedTuple):
             jnp.zeros((), dtype),
         )
 
+    @classmethod
+    def of(cls, problem: Problem, rows: jax.Array) -> Self:
+        """The set of all these rows, which is not to be updated."""
+        count, unknown = jnp.int32(rows.size), dict.fromkeys(cls._fields)
+        loss = problem.loss.restrict(rows, count)  # type: ignore[attr-defined]
+        return cls(**unknown | {"rows": rows, "used": count, "loss": loss})  # type: ignore[arg-type]
+
     def updated(self, problem: Problem, point: Point, step: jax.Array, anew: jax.Array) -> Self:
         """The set with the worst KKT violators added. If it is full, its zero rows leave."""
         x, size, h = point.x, self.rows.size, problem.h

@@ -12,14 +12,23 @@ from jaxprox._jax.module import is_traced
 from jaxprox._jax.types import ArrayLike, DType, PyTree, Shape
 
 
-def as_real(name: str, value: ArrayLike) -> ArrayLike:
-    """A JAX array as it is; anything else as a NumPy array of real numbers or booleans."""
+def as_numbers(name: str, value: ArrayLike) -> ArrayLike:
+    """A JAX array as it is; anything else as a NumPy array of numbers or booleans."""
     if value is None:
         raise TypeError(f"{name} is None; pass a number or an array.")
     if not isinstance(value, jax.Array):
         value = jnp.asarray(value) if is_traced(value) else _from_host(name, value)
+    return value
+
+
+def as_real(name: str, value: ArrayLike) -> ArrayLike:
+    """`as_numbers`, which must not be complex."""
+    value = as_numbers(name, value)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} is complex; pass its real and imaginary parts as real arrays.")
+        raise TypeError(
+            f"{name} is complex, which only the X, y and offset of losses.LeastSquares may be; "
+            "pass its real and imaginary parts as real arrays."
+        )
     return value
 
 

@@ -92,6 +92,18 @@ def column_labels(value: ArrayLike) -> Any:
     return value.columns if hasattr(value, "iloc") and _is_frame(value) else None
 
 
+def require_same_columns(fitted: Any, given: Any) -> None:
+    """Refuse a frame whose columns are not those that a model was built with."""
+    if fitted is None or given is None or len(fitted) != len(given):
+        return
+    for wanted, found in zip(fitted, given, strict=True):
+        if wanted != found:
+            raise ValueError(
+                f"X has the column {found!r} where the model has {wanted!r}; select the model's "
+                "columns, in their order."
+            )
+
+
 def warn_if_reordered(labels: dict[str, Any]) -> None:
     """Warn if pandas would have matched these, by their labels, otherwise than by position."""
     known = [(name, index) for name, index in labels.items() if index is not None]

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._jax.control import precise
-from jaxprox._jax.sharding import is_sharded
+from jaxprox._jax.layout import structure_of
+from jaxprox._jax.sharding import is_sharded, may_be_sharded
 from jaxprox._jax.types import ArrayLike, PyTree
 
 
@@ -25,6 +26,7 @@ def serial_vmap(
     function: Callable[..., tuple[PyTree, PyTree]],
     together: Callable[..., bool] = lambda *batched: False,
     shortcut: Callable[[PyTree, PyTree], Any] = lambda batched, args: None,
+    for_batch: Callable[[int, PyTree, PyTree], PyTree] = lambda size, batched, args: args,
 ) -> Callable[..., tuple[PyTree, PyTree]]:
     """`function`, with a `vmap` rule that runs the batch one element after another on a CPU.
 
@@ -36,7 +38,8 @@ def serial_vmap(
     `function` returns its result and a by-product, which is too large to keep for each element
     and so is zero in a batch. `shortcut`, given those booleans and the arguments, may return a
     faster way to all results on a CPU. That takes a function from an element's number to its
-    arguments, and their count.
+    arguments, and their count. `for_batch` may change what is static in the arguments of a batch
+    that is vectorised.
     """
     function = jax.jit(function)  # Traced once, though the rule calls it several times.
     wrapped = jax.custom_batching.custom_vmap(function)
@@ -47,14 +50,17 @@ def serial_vmap(
         leaves, structure = jax.tree.flatten(args)
         flags = jax.tree.leaves(batched)
         mapped = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+        alike = not mapped or together(*batched)
 
-        def arguments(element: list[ArrayLike]) -> PyTree:
+        def arguments(element: list[ArrayLike], structure: Any = structure) -> PyTree:
             own = iter(element)
             pairs = zip(leaves, flags, strict=True)
             return jax.tree.unflatten(structure, [next(own) if flag else a for a, flag in pairs])
 
         def vectorised() -> PyTree:
-            return jax.vmap(lambda each: function(*arguments(each))[0], axis_size=size)(mapped)
+            adapted = structure_of(args if alike else for_batch(max(size, 1), tuple(batched), args))
+            solve = jax.vmap(lambda each: function(*arguments(each, adapted))[0], axis_size=size)
+            return solve(mapped)
 
         def serial() -> PyTree:
             run_all = shortcut(batched, args) if size else None
@@ -70,7 +76,9 @@ def serial_vmap(
 
             return serial_vmap(run)(*leaves)[0]  # So that an outer `vmap` is serial too.
 
-        if not mapped or is_sharded(mapped) or together(*batched):
+        # One after another, each device would fetch all of a sharded batch of matrices.
+        spread = any(a.ndim > 2 and may_be_sharded(a) for a in mapped)
+        if alike or spread or is_sharded(mapped):
             result = vectorised()
         else:
             result = lax.platform_dependent(cpu=serial, default=vectorised)

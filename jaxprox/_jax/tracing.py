@@ -1,6 +1,7 @@
 """A user's function as a pytree: what it closes over becomes its leaves."""
 
-from collections.abc import Callable, Hashable
+import functools
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import jax
@@ -10,7 +11,9 @@ import numpy as np
 
 from jaxprox._jax.layout import copy_to_device, structure_of
 from jaxprox._jax.module import Module
+from jaxprox._jax.sharding import explicit_mesh, on_traced_mesh
 from jaxprox._jax.types import ArrayLike, PyTree
+from jaxprox._jax.varying import Axes, manual_axes, per_device, typed_as, varying_axes
 
 # Derivative rules that keep bringing in new ones are followed this far, and then never reused.
 _MAX_RULE_DEPTH = 4
@@ -28,10 +31,22 @@ class Traced(Module):
     static = ("program",)
 
     def __init__(self, function: Callable[..., PyTree], *examples: PyTree) -> None:
-        with jax.default_matmul_precision("highest"):
-            # A new lambda defeats JAX's trace cache, which is keyed by the function's identity.
-            closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+        def trace(*examples: PyTree) -> tuple[Any, PyTree]:
+            with jax.default_matmul_precision("highest"):
+                # A new lambda defeats JAX's trace cache, which is keyed by the function's identity.
+                return jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+
+        closed, result = trace(*examples)
+        if axes := _varying(closed.out_avals):
+            # Under `shard_map`, each device is to have its own argument, and its own gradient.
+            zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), examples)
+            closed, result = trace(*typed_as(axes, zeros))
         jaxpr, self.captured = _opened(closed)
+        if axes:  # So that some leaf shows it, even if the function only asks for its axis index.
+            self.captured.append(typed_as(axes, jnp.int32(0)))
+            first = jaxpr.invars[: len(self.captured) - 1]
+            inputs = [*first, jex.Var(jax.typeof(self.captured[-1])), *jaxpr.invars[len(first) :]]
+            jaxpr = jaxpr.replace(invars=inputs)
         self.program = _Program(jaxpr, result, (structure_of(result), _fingerprint(jaxpr)))
 
     @property
@@ -40,10 +55,36 @@ class Traced(Module):
         return self.program.result
 
     def __call__(self, *args: PyTree) -> PyTree:
-        outputs = jax.core.eval_jaxpr(
-            self.program.jaxpr, [], *jax.tree.leaves((self.captured, args))
-        )
-        return structure_of(self.result).unflatten(outputs)
+        if not _varying(variable.aval for variable in self.program.jaxpr.invars):
+            return per_device(Traced._call)(self, *args)
+        # Recomputed for a derivative, so that no value leaves it with the types of the inside.
+        return per_device(jax.checkpoint(Traced._call))(self, *args)
+
+    def concrete_at(self, *args: PyTree) -> PyTree:
+        """The result, which even inside `jit` is concrete if all that it depends on is."""
+        if self.varies or varying_axes(self):
+            return self(*args)
+        with jax.ensure_compile_time_eval():
+            return self(*args)
+
+    @property
+    def varies(self) -> Axes:
+        """The axes of a `shard_map` over which the result varies."""
+        return _varying(atom.aval for atom in self.program.jaxpr.outvars)
+
+    def _call(self, *args: PyTree) -> PyTree:
+        """Evaluate the program on values with the types that it was traced for."""
+        jaxpr, values = self.program.jaxpr, jax.tree.leaves((self.captured, args))
+        types = [variable.aval for variable in jaxpr.invars]
+        if manual_axes():
+            values = [typed_as(_varying([t]), a) for a, t in zip(values, types, strict=True)]
+        evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, [])
+        outputs = on_traced_mesh(evaluate, self.program.mesh, types)(*values)
+        return structure_of(self.result).unflatten(typed_as(frozenset(), outputs))
+
+
+def _varying(types: Iterable[Any]) -> Axes:
+    return frozenset().union(*(each.manual_axis_type.varying for each in types))
 
 
 def _opened(closed: Any) -> tuple[jex.Jaxpr, list[ArrayLike]]:
@@ -80,6 +121,7 @@ class _Program:
     def __init__(self, jaxpr: jex.Jaxpr, result: PyTree, fingerprint: Hashable) -> None:
         self.jaxpr, self.result, self.fingerprint = jaxpr, result, fingerprint
         self._hash = hash(fingerprint)
+        self.mesh = explicit_mesh(variable.aval for variable in jaxpr.invars)
 
     def __hash__(self) -> int:
         return self._hash

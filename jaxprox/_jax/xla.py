@@ -1,6 +1,5 @@
 """Hints to XLA. None of them changes a result."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,15 +11,19 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxprox._jax.layout import structure_of
 from jaxprox._jax.module import is_traced
 from jaxprox._jax.sharding import is_sharded
-from jaxprox._jax.types import PyTree, Scalar, Shape
+from jaxprox._jax.types import PyTree, Scalar
+from jaxprox._jax.varying import manual_axes
 
 T = TypeVar("T")
 
 # From the next version on, XLA merges small loops by itself and has no other emitters.
 _OLD_CPU_COMPILER = jax.__version_info__ < (0, 11)
-_QUICK_TO_COMPILE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-if not jax.config.values.get("jax_disable_most_optimizations"):
-    _QUICK_TO_COMPILE["xla_backend_optimization_level"] = 1
+QUICK_TO_COMPILE: dict[str, Any] = {}
+"""Options with which a CPU compiles sooner."""
+if _OLD_CPU_COMPILER:
+    QUICK_TO_COMPILE["xla_cpu_use_fusion_emitters"] = False
+    if not jax.config.values.get("jax_disable_most_optimizations"):
+        QUICK_TO_COMPILE["xla_backend_optimization_level"] = 1
 
 
 def without_constant_folding(tree: T) -> T:
@@ -42,7 +45,7 @@ def in_one_kernel(function: Callable[[], T]) -> T:
     if not _OLD_CPU_COMPILER:
         return function()
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    if is_sharded(closed.consts):
+    if is_sharded(closed.consts) or manual_axes():
         return function()
     jaxpr = closed.jaxpr  # JAX caches what follows, which must not keep the tracers alive.
     plain = jax.jit(lambda *values: jax.core.eval_jaxpr(jaxpr, values))
@@ -72,17 +75,3 @@ def in_one_kernel(function: Callable[[], T]) -> T:
 def is_eager(*trees: PyTree) -> bool:
     """Whether a call on these would run at once, and not become part of a larger program."""
     return not is_traced(trees, jax.device_put(0))
-
-
-def quick_jit(function: Callable[..., T], static_argnums: int | Shape = ()) -> Callable[..., T]:
-    """`jax.jit`, with CPU options that compile sooner. Only an eager call may have any."""
-    usual = jax.jit(function, static_argnums=static_argnums)
-    if not _OLD_CPU_COMPILER:
-        return usual
-    quick = jax.jit(function, static_argnums=static_argnums, compiler_options=_QUICK_TO_COMPILE)
-
-    @functools.wraps(function)
-    def call(*args: PyTree) -> T:
-        return (quick if is_eager(args) and jax.default_backend() == "cpu" else usual)(*args)
-
-    return call

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._jax.numerics import quotient
+from jaxprox._jax.numerics import eps, largest, quotient
 from jaxprox._jax.types import DType, Product, Scalar
 
 # Products taken at once: enough for matrix-matrix speed, few enough to bound the memory.
@@ -22,6 +22,27 @@ def matrix_of(product: Product, size: int, dtype: DType, scratch: int = 1) -> ja
     units = jnp.eye(batches * -(-size // batches), size, dtype=dtype).reshape(batches, -1, size)
     rows = lax.map(jax.vmap(product), units)
     return rows.reshape(-1, *rows.shape[2:])[:size]
+
+
+def by_differences(function: Product, x: jax.Array) -> Product:
+    """Products with the Jacobian of `function` at x, by central differences."""
+    sizes = jnp.abs(x)
+    sizes = jnp.where(sizes > 0, sizes, jnp.where(largest(x) > 0, largest(x), 1))
+    # An entry near zero would make the step too short for the others.
+    sizes = jnp.maximum(sizes, largest(x) / 100)
+
+    @jax.custom_batching.sequential_vmap  # A callback need not have a rule for `vmap`.
+    def at(point: jax.Array) -> jax.Array:
+        return function(point)
+
+    def product(v: jax.Array) -> jax.Array:
+        # The cube root balances rounding against the third derivative.
+        step = quotient(eps(x) ** (1 / 3), largest(v / sizes))
+        ahead, behind = lax.map(at, jnp.stack([x + step * v, x - step * v]))
+        change = quotient(ahead - behind, 2 * step)
+        return jnp.where(jnp.isfinite(change), change, 0)  # It has stepped out of the domain.
+
+    return product
 
 
 def random_bits(seed: Scalar, count: int) -> jax.Array:

@@ -10,15 +10,23 @@ from jaxprox._jax.numerics import along_rows
 from jaxprox._jax.xla import in_one_kernel
 
 
-def running_max(values: jax.Array) -> jax.Array:
-    """`lax.cummax`, with no derivative."""
+def running_max(values: jax.Array, restarts: jax.Array | None = None) -> jax.Array:
+    """`lax.cummax`, begun anew wherever `restarts` is true. It has no derivative."""
     values = lax.stop_gradient(values)
-    return lax.platform_dependent(
-        cpu=lambda: _in_turn(
-            lambda i, top: lax.select(values[i] < top, top, values[i]), values, -jnp.inf
-        ),
-        default=lambda: lax.cummax(values),
-    )
+
+    def update(i: jax.Array, top: jax.Array) -> jax.Array:
+        lower = values[i] < top
+        return lax.select(lower if restarts is None else lower & ~restarts[i], top, values[i])
+
+    def join(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        return a[0] | b[0], jnp.where(b[0], b[1], jnp.maximum(a[1], b[1]))
+
+    def at_once() -> jax.Array:
+        if restarts is None:
+            return lax.cummax(values)
+        return lax.associative_scan(join, (restarts, values))[1]
+
+    return lax.platform_dependent(cpu=lambda: _in_turn(update, values, -jnp.inf), default=at_once)
 
 
 def running_sum(decay: jax.Array, terms: jax.Array) -> jax.Array:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import sklearn.exceptions
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from jaxprox._input.frames import (
@@ -21,8 +21,9 @@ from jaxprox._input.frames import (
     warn_if_reordered,
     without_categories,
 )
+from jaxprox._jax.layout import structure_of
 from jaxprox._jax.types import ArrayLike, MatrixLike, PenaltyTree
-from jaxprox.solution import ConvergenceWarning
+from jaxprox.solution import ConvergenceWarning, Solution
 from jaxprox.solve import WARNING_CATEGORY, minimize
 
 _SPARSE = "csr", "csc"
@@ -63,6 +64,11 @@ def check_number(name: str, value: ArrayLike) -> None:
         raise ValueError(f"{name} must be a non-negative number, but is {value!r}.")
 
 
+def check_choice(name: str, value: object, *choices: str) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, but is {value!r}.")
+
+
 def checked_weights(sample_weight: ArrayLike, X: MatrixLike) -> np.ndarray | None:
     if sample_weight is None:
         return None
@@ -88,6 +94,9 @@ class LinearEstimator(BaseEstimator):
     fit_intercept: bool
     tol: float | None
     max_iter: int | None
+    warm_start = False
+    _keeps_columns = False
+    """Whether a y with one column still means several outputs."""
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -103,7 +112,7 @@ class LinearEstimator(BaseEstimator):
             require_unmasked("y", y)
         matrix, y = read_table(self, X, y, accept_sparse=_SPARSE, **options)
         y = y.toarray() if hasattr(y, "toarray") else y
-        y = y[:, 0] if y.shape[1:] == (1,) else y
+        y = y[:, 0] if y.shape[1:] == (1,) and not self._keeps_columns else y
         return Data(matrix, y, checked_weights(sample_weight, matrix), column_labels(X))
 
     def _takes_labels(self) -> bool:
@@ -119,13 +128,40 @@ class LinearEstimator(BaseEstimator):
         """Set `coef_`, `intercept_` and `n_iter_`, in scikit-learn's shapes for a regression."""
         with solving():
             g = self._loss(loss, data)
-            solution = minimize(g, h, solver=solver, tol=self.tol, max_iter=self.max_iter)
-            x = jax.tree.map(np.array, solution.x)
+            x0 = self._last_solution(g.template) if self.warm_start else None
+            self._keep(minimize(g, h, x0, solver=solver, tol=self.tol, max_iter=self.max_iter))
+
+    def _keep(self, solution: Solution) -> None:
+        x = jax.tree.map(np.array, solution.x)
         coef, intercept = x if self.fit_intercept else (x, np.zeros(x.shape[1:], x.dtype))
         self.coef_, self.intercept_ = coef.T, intercept[()]
         self.n_iter_ = max(int(solution.stats.iterations), 1)
+
+    def _last_solution(self, template: Any) -> Any:
+        """The last fit as a start, if there is one and it has the right size."""
+        last = getattr(self, "coef_", np.empty(0)).T, getattr(self, "intercept_", np.empty(0))
+        pairs = list(zip(last, jax.tree.leaves(template), strict=False))
+        if any(np.size(old) != like.size or not np.isfinite(old).all() for old, like in pairs):
+            return None
+        return structure_of(template).unflatten(np.reshape(old, like.shape) for old, like in pairs)
 
     def _linear(self, X: MatrixLike) -> np.ndarray:
         check_is_fitted(self)
         X = read_table(self, X, accept_sparse=_SPARSE, reset=False)
         return X @ self.coef_.T + self.intercept_
+
+
+class Regressor(RegressorMixin, LinearEstimator):
+    def predict(self, X: MatrixLike) -> np.ndarray:
+        """X·coef_ + intercept_."""
+        return self._linear(X)
+
+
+class MultiOutput(Regressor):
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _data(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike) -> Data:
+        return self._read(X, y, sample_weight, multi_output=True, y_numeric=True)

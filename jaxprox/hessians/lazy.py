@@ -10,7 +10,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
 from jaxprox._jax.control import when
 from jaxprox._jax.numerics import diagonal_of, plus_diagonal, some
-from jaxprox._jax.sharding import is_sharded
+from jaxprox._jax.sharding import may_be_sharded
 from jaxprox._jax.types import DType, PyTree
 from jaxprox._linalg.probing import random_bits
 from jaxprox.hessians.base import Curvature, Feedback
@@ -74,7 +74,7 @@ class Lazy(Exact):
 
         rows = rows_of(problem, point)
         design, (n, p) = rows.design, rows.design.shape
-        samples = isinstance(design, Dense) and not is_sharded(design) and not g.quadratic
+        samples = isinstance(design, Dense) and not may_be_sharded(design) and not g.quadratic
         stride = min(n // (_SAMPLE_RATIO * p), 16) if samples else 1
         accuracy = jnp.where((feedback.step > _FAR) & (stride > 1), _SAMPLED, _SINGLE)
         too_flat = (feedback.curvature < 10 * _SINGLE_ERROR) & (feedback.miss > _MISS)

@@ -10,8 +10,9 @@ from jaxprox._input.arrays import as_real, on_device
 from jaxprox._jax.layout import Layout, structure_of
 from jaxprox._jax.module import Module, Rule
 from jaxprox._jax.tracing import Traced
-from jaxprox._jax.types import ArrayLike, DType, PenaltyTree, PyTree
-from jaxprox.losses.smooth import Smooth
+from jaxprox._jax.types import ArrayLike, DType, PenaltyTree, Product, PyTree
+from jaxprox._linalg.probing import by_differences
+from jaxprox.losses.smooth import Point, Smooth
 
 
 def _same(x: jax.Array) -> jax.Array:
@@ -66,6 +67,10 @@ class Loss(Module):
 
     def conform(self, name: str, x: PyTree) -> PyTree:
         """x with the structure and dtype of `template`, or an error that shows both shapes."""
+        return self.conform_stack(name, x, stacked=False)[0]
+
+    def conform_stack(self, name: str, x: PyTree, stacked: bool = True) -> tuple[PyTree, int]:
+        """The same for an x that may have leading axes, and their number."""
         if isinstance(x, Module):
             raise TypeError(f"{name} is a {type(x).__name__}; of a solution, pass its .x.")
         wanted, structure = jax.tree.leaves(self.template), structure_of(self.template)
@@ -74,12 +79,13 @@ class Loss(Module):
             raise ValueError(f"{name} has an intercept; build this loss with intercept=True too.")
         leaves = [as_real(name, part) for part in parts]
         shapes, expected = [a.shape for a in leaves], [a.shape for a in wanted]
-        if shapes != expected:
+        axes = max(leaves[0].ndim - wanted[0].ndim, 0) if stacked and leaves else 0
+        if not leaves or shapes != [shapes[0][:axes] + shape for shape in expected]:
             found, needed = (" and ".join(map(str, each)) for each in (shapes, expected))
             fields = " and ".join(getattr(self.template, "_fields", ()))
             needed += fields and f", for {fields}"
             raise ValueError(f"{name} has shape {found}, but this loss takes {needed}.")
-        return structure.unflatten(on_device(leaf, wanted[0].dtype) for leaf in leaves)
+        return structure.unflatten(on_device(leaf, wanted[0].dtype) for leaf in leaves), axes
 
 
 class FunctionLoss(Loss):
@@ -96,7 +102,8 @@ class FunctionLoss(Loss):
         self.function = Traced(lambda x: g(x, *args), self.template)
         result = self.function.result
         if getattr(result, "shape", None) != () or not jnp.issubdtype(result.dtype, jnp.floating):
-            raise TypeError(f"g must return a real floating scalar, but returns {result}.")
+            hint = " For (value, aux), pass has_aux=True." * isinstance(result, tuple)
+            raise TypeError(f"g must return a real floating scalar, but returns {result}.{hint}")
 
     @property
     def template(self) -> PyTree:
@@ -123,6 +130,18 @@ class _Unravelled(Smooth):
 
     def value(self, x: jax.Array) -> jax.Array:
         return self.loss(self.loss.layout.unravel(x))
+
+    def hessian(self, point: Point) -> Product:
+        try:
+            return super().hessian(point)
+        except (ValueError, NotImplementedError, TypeError) as error:
+            if self.exact_curvature:
+                raise TypeError(
+                    "The derivative of a solution needs g's second derivative, which JAX can't "
+                    f"take: {error}"
+                ) from error
+        # It only sets scales and tests the solution, for which a few digits are enough.
+        return by_differences(jax.grad(self.value), point.x)
 
 
 Objective = Loss | Callable[..., jax.Array]

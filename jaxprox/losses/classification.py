@@ -62,7 +62,7 @@ class Logistic(_Binary):
     1.099
     """
 
-    positive = True
+    positive = of_chances = known_scale = True
     inverse_link = staticmethod(jax.nn.sigmoid)
 
     def solvable(self, free: tuple[bool, ...]) -> list[Rule]:
@@ -87,6 +87,14 @@ class SquaredHinge(_Binary):
         return jnp.where(shortfall <= 0, 0, shortfall) ** 2
 
 
+def _distinct(labels: jax.Array) -> np.ndarray:
+    if labels.is_fully_addressable:
+        return np.unique(np.asarray(labels))
+    # No process can read them all, but each can read a count.
+    classes = np.arange(min(int(labels.max()), labels.size) + 1)
+    return classes[np.asarray(jnp.any(labels[:, None] == classes[None, :], axis=0))]
+
+
 class Multinomial(_OfLabels):
     """The mean softmax cross-entropy log Σ exp(z) − z[y], for labels 0 … k − 1.
 
@@ -96,7 +104,8 @@ class Multinomial(_OfLabels):
     """
 
     static = ("n_classes",)
-    positive, elementwise = True, False
+    positive = of_chances = known_scale = True
+    elementwise = False
     inverse_link = staticmethod(jax.nn.softmax)
 
     def __init__(
@@ -110,7 +119,7 @@ class Multinomial(_OfLabels):
             if is_traced(self.y):
                 raise TypeError("y is traced, so its classes can't be counted; pass n_classes.")
             enforce([self._labels(np.inf)])
-            present = np.unique(np.asarray(self.y))
+            present = _distinct(self.y)
             self.n_classes = int(np.sum(present == np.arange(len(present))))
             if self.n_classes < max(len(present), 2):
                 raise ValueError(

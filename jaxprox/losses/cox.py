@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._input.arrays import as_real, pad_to
+from jaxprox._input.arrays import as_data, as_real, pad_to
 from jaxprox._input.frames import row_labels, warn_if_reordered
 from jaxprox._input.rules import finite
 from jaxprox._jax.module import Rule, enforce, is_traced
-from jaxprox._jax.numerics import eps, plus_diagonal, sum_of
-from jaxprox._jax.sharding import is_sharded
-from jaxprox._jax.types import ArrayLike, MatrixLike
+from jaxprox._jax.numerics import eps, plus_diagonal, quotient, sum_of
+from jaxprox._jax.sharding import may_be_sharded
+from jaxprox._jax.types import ArrayLike, MatrixLike, PyTree
 from jaxprox.losses.base import Parametrization
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.predictor import LinearPredictor
@@ -21,12 +21,15 @@ from jaxprox.operators.base import HasGram
 from jaxprox.operators.dense import gram_of
 from jaxprox.operators.intercept import centred
 
+_OF_TIME = "time", "time_rank", "start", "start_rank", "entry", "strata"
+
 
 class Cox(LinearModel):
     """The negative log partial likelihood over n: the mean of eventᵢ·(log Σ exp(zⱼ) − zᵢ).
 
-    The inner sum runs over the rows still at risk, timeⱼ ≥ timeᵢ. One sort is made when the loss
-    is built, and each evaluation then costs O(n).
+    The inner sum runs over the rows still at risk, startⱼ < timeᵢ ≤ timeⱼ, in the same stratum.
+    The rows are sorted when the loss is built, and each evaluation then costs O(n), or O(n log n)
+    with `start`.
 
     Args:
         X: As in `LinearModel`.
@@ -34,6 +37,8 @@ class Cox(LinearModel):
         event: 1 for an event, 0 for censoring.
         ties: `"breslow"`, or `"efron"`, which takes the events that share a time out of the risk
             set by equal fractions.
+        start: When each row came under observation, for late entry or covariates that change.
+        strata: A label for each row. Each stratum has its own baseline hazard.
         intercept: Must be false: the likelihood does not depend on a constant.
         sample_weight: Weights on both the rows and the risk sets, scaled to have mean 1 over
             those that are positive. With Breslow's rule, whole numbers give the solution for
@@ -41,12 +46,19 @@ class Cox(LinearModel):
         offset: As in `LinearModel`.
     """
 
-    static = ("ties",)
+    static = ("ties", "stratum_names")
     elementwise = row_separable = False
-    convex = classifies = True
+    convex = classifies = known_scale = True
     inverse_link = staticmethod(jnp.exp)
     response = "event"
     _risk_sets: RiskSets | None = None
+    start: ArrayLike = None
+    strata: ArrayLike = None
+    stratum_names: tuple[Any, ...] | None = None
+    start_rank: ArrayLike = None
+    """The number of times that are not after each start, less one."""
+    entry: ArrayLike = None
+    """For each row, the `tie` of the first row in `order` whose time it was not yet at risk at."""
 
     def __init__(
         self,
@@ -55,27 +67,84 @@ class Cox(LinearModel):
         event: ArrayLike,
         *,
         ties: str = "breslow",
+        start: ArrayLike = None,
+        strata: ArrayLike = None,
         **options: Any,
     ) -> None:
         if ties not in ("breslow", "efron"):
             raise ValueError(f"ties must be 'breslow' or 'efron', but is {ties!r}.")
         if options.get("intercept"):
             raise ValueError("intercept must be False: Cox's likelihood ignores a constant.")
-        warn_if_reordered({"X": row_labels(X), "time": row_labels(time)})
-        if row_labels(X) is None:
-            warn_if_reordered({"event": row_labels(event), "time": row_labels(time)})
+        first = {"event": event} if row_labels(X) is None else {"X": X}
+        rows = first | {"time": time, "start": start, "strata": strata}
+        warn_if_reordered({name: row_labels(each) for name, each in rows.items()})
         time = as_real("time", time)
         enforce([finite("time", time)] if time.size else [])
         super().__init__(X, event, **options)
         self.ties = ties
         self.time = self.per_row("time", time, self.y.dtype)
-        # Sorted as given, since rounding to X's dtype could tie times that differ.
-        xp: Any = jnp if is_traced(time) else np
-        time = xp.asarray(time).ravel()
-        self.order = xp.argsort(time)[::-1].astype("int32")
-        latest_first = time[self.order]
-        changes = latest_first[1:] != latest_first[:-1]
+        # Ranked as given, since rounding to X's dtype could tie times that differ.
+        time = time.ravel()
+        if start is not None:
+            start = as_real("start", start)
+            self.start = self.per_row("start", start, self.y.dtype)
+            start = start.ravel()
+        if strata is not None:
+            self.strata, self.stratum_names = _numbered(strata, len(self.y))
+        self._sort(time, start)
+
+    def _sort(self, time: ArrayLike, start: ArrayLike) -> None:
+        """Order the rows by stratum and then latest first, and number the times in that order."""
+        xp: Any = jnp if is_traced(time, start, self.strata) else np
+        time, n = xp.asarray(time), len(self.y)
+        strata = xp.zeros(n, "int32") if self.strata is None else xp.asarray(self.strata)
+        ascending = xp.sort(time)
+        self.time_rank = xp.searchsorted(ascending, time).astype("int32")
+        self.order = xp.lexsort((self.time_rank, -strata))[::-1].astype("int32")
+        changes = (xp.diff(self.time_rank[self.order]) != 0) | (xp.diff(strata[self.order]) != 0)
         self.tie = xp.concatenate([xp.zeros(1, "int32"), xp.cumsum(changes, dtype="int32")])
+        if start is None:
+            return
+        self.start_rank = xp.searchsorted(ascending, xp.asarray(start), "right").astype("int32") - 1
+        # Among the times, each start goes ahead of those that it is not before.
+        ranks = xp.concatenate([self.start_rank, self.time_rank[self.order]])
+        merged = xp.lexsort((-ranks, xp.concatenate([strata, strata[self.order]])))
+        new = xp.concatenate([xp.zeros(n, bool), xp.ones(1, bool), changes])
+        self.entry = xp.cumsum(new[merged], dtype="int32")[xp.argsort(merged)[:n]]
+
+    def survival(
+        self,
+        x: PyTree,
+        X: MatrixLike,
+        times: ArrayLike,
+        *,
+        offset: ArrayLike = None,
+        strata: ArrayLike = None,
+    ) -> jax.Array:
+        """exp(−H(t)·exp(z)) for each row of X and each time, with Breslow's baseline hazard H.
+
+        Args:
+            x: A solution's x, or a stack of them, whose axes then come first.
+            X: New rows, or `None` for the model's own.
+            times: A vector, in any order.
+            offset: For the new rows, if the model has one.
+            strata: For the new rows, if the model has them.
+
+        >>> g = losses.Cox([[0.0], [0.0]], time=[1.0, 2.0], event=[1, 0])
+        >>> -jnp.log(g.survival(jnp.zeros(1), [[0.0]], [1.5, 2.5])).round(3)  # H
+        Array([[0.5, 0.5]], dtype=float32)
+        """
+        new, times = self.on_rows(X, offset), as_data("times", times, self.y.dtype).ravel()
+        enforce([Rule("times has NaN entries.", lambda t: t == t, (times,))])
+        if (self.strata is None) != (strata is None) and (X is not None or strata is not None):
+            raise ValueError("strata must be given for the new rows just if the model has strata.")
+        if strata is not None:
+            names = {name: k for k, name in enumerate(self.stratum_names or ())}
+            labels = _plain_labels(np.broadcast_to(strata, new.X.shape[:1]))
+            if unknown := [label for label in labels if label not in names]:
+                raise ValueError(f"strata holds {unknown[0]!r}, which the model's strata do not.")
+            new = new.replace(strata=np.array([names[label] for label in labels], np.int32))
+        return self._for_each(x, _survival, self, new, times)
 
     def rules(self) -> list[Rule]:
         message = "event must hold 1 for an event and 0 for censoring."
@@ -83,17 +152,30 @@ class Cox(LinearModel):
         message = "event holds no event, so there is nothing to fit; 1 marks one, and 0 censoring."
         weights = 1 if self.sample_weight is None else self.sample_weight
         some = Rule(message, lambda event, w: (event * w).max() > 0, (self.y, weights))
-        return [events, finite("time", self.time), *super().rules(), some]
+        rules = [events, finite("time", self.time), *super().rules(), some]
+        if self.start is not None:
+            message = "start must be before time in every row, and not NaN."
+            arrays = self.start, self.start_rank, self.time_rank
+            rules.append(Rule(message, lambda s, a, b: (s == s) & (a < b), arrays))
+        return rules
 
     def padded(self, n: int, p: int) -> Self:
         order = np.append(self.order, np.arange(len(self.y), n, dtype=np.int32))
-        time, tie = (pad_to(each, (n,), "edge") for each in (self.time, self.tie))
-        return super().padded(n, p).replace(time=time, order=order, tie=tie)
+        # The new rows are copies of the last in order, as far as time goes.
+        source = np.minimum(np.arange(n), len(self.y))
+        source[len(self.y) :] = np.asarray(self.order)[-1]
+        copied = {name: getattr(self, name) for name in _OF_TIME if getattr(self, name) is not None}
+        copied = {name: np.asarray(rows)[source] for name, rows in copied.items()}
+        return (
+            super().padded(n, p).replace(order=order, tie=pad_to(self.tie, (n,), "edge"), **copied)
+        )
 
     def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
         # A constant in z changes nothing but the rounding.
         X = centred(self.X, self.centres())[0]
-        return Parametrization(LinearPredictor(self.prepared().replace(X=X)))
+        # A Hessian matrix takes all of X in the order of time, and a product only one vector.
+        g = LinearPredictor(self.prepared().replace(X=X))
+        return Parametrization(g.replace(matrix_free=may_be_sharded(X)))
 
     def prepared(self) -> Self:
         return self.replace(_risk_sets=self.risk_sets)
@@ -105,7 +187,15 @@ class Cox(LinearModel):
     def risk_sets(self) -> RiskSets:
         if self._risk_sets is not None:
             return self._risk_sets
-        return RiskSets.of(self.order, self.tie, self.y, self.weights, self.ties == "efron")
+        return RiskSets.of(
+            self.order,
+            self.tie,
+            self.y,
+            self.weights,
+            self.ties == "efron",
+            self.strata,
+            self.entry,
+        )
 
     def total(self, predictions: jax.Array, rows: Any = None) -> jax.Array:
         return self.risk_sets.loss(self.with_offset(predictions))
@@ -116,7 +206,7 @@ class Cox(LinearModel):
 
     @property
     def has_gram(self) -> bool:
-        return isinstance(self.X, HasGram) and not is_sharded(self.X)
+        return isinstance(self.X, HasGram) and self.start is None
 
     def gram(self, predictions: jax.Array, curvatures: jax.Array) -> jax.Array:
         X = self.X.to_matrix(predictions.dtype)
@@ -127,11 +217,22 @@ class Cox(LinearModel):
         return plus_diagonal(sum(gram_of(*each) for each in parts), floor)  # type: ignore[arg-type]
 
     def bend(self, predictions: jax.Array, curvatures: jax.Array, v: jax.Array) -> jax.Array:
+        if self.start is not None:
+            return super().bend(predictions, curvatures, v)
         parts = self.risk_sets.spreads(self.with_offset(predictions), curvatures, v)
         return sum(weights * spread**2 for spread, weights in parts)  # type: ignore[return-value]
 
     def identifiable(self, z: jax.Array) -> jax.Array:
-        return z - sum_of(self.weights * z)
+        if self.strata is None:
+            return z - sum_of(self.weights * z)
+        sums = (
+            jax.ops.segment_sum(a, self.strata, z.size) for a in (self.weights * z, self.weights)
+        )
+        return z - quotient(*sums)[self.strata]
+
+    @property
+    def observed(self) -> jax.Array:
+        return jnp.column_stack([self.time, self.y])
 
     def saturated(self) -> jax.Array:
         return self.risk_sets.saturated()
@@ -139,3 +240,36 @@ class Cox(LinearModel):
     @property
     def sample_size(self) -> jax.Array:
         return self.weights * self.y
+
+
+def _numbered(strata: ArrayLike, n: int) -> tuple[ArrayLike, tuple[Any, ...] | None]:
+    """Each row's stratum as a number from 0, and the labels of those, unless they are traced."""
+    if np.shape(strata) != (n,):
+        raise ValueError(f"strata has shape {np.shape(strata)}; pass a label for each of {n} rows.")
+    if is_traced(strata):
+        return jnp.unique(strata, return_inverse=True, size=n)[1].astype(jnp.int32), None
+    try:
+        names, numbers = np.unique(np.asarray(strata), return_inverse=True)
+        missing = bool(np.any(names != names))
+    except TypeError:
+        missing = True
+    if missing:
+        raise ValueError("strata must hold labels of one kind, with none missing.")
+    return numbers.astype(np.int32), tuple(_plain_labels(names))
+
+
+def _plain_labels(labels: np.ndarray) -> list[Any]:
+    return [a if isinstance(a, int | float | str) else str(a) for a in labels.tolist()]
+
+
+def _survival(x: PyTree, g: Cox, new: Cox, times: jax.Array) -> jax.Array:
+    z, sets = g.with_offset(g.linear(x)), g.risk_sets
+    centre = g.weights @ z  # So that neither factor overflows.
+    jumps, order = jnp.exp(sets.log_hazards(z - centre)), jnp.argsort(times)
+    first = jnp.searchsorted(times[order], g.time[sets.order])
+    stratum = jnp.zeros_like(first) if g.strata is None else g.strata[sets.order]
+    count = 1 if g.strata is None else len(g.stratum_names or z)
+    hazards = jnp.zeros((count, times.size), z.dtype).at[stratum, first].add(jumps, mode="drop")
+    hazards = jnp.cumsum(hazards, axis=1)[:, jnp.argsort(order)]
+    risks = jnp.exp(new.with_offset(new.linear(x)) - centre).astype(z.dtype)[:, None]
+    return jnp.exp(-risks * (hazards if g.strata is None else hazards[new.strata]))

@@ -1,5 +1,6 @@
 """The data, weights, offset and intercept that all linear models share."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -7,21 +8,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._input.arrays import as_data, as_real, pad_to, working_dtype
-from jaxprox._input.frames import column_labels, row_labels, warn_if_reordered, without_categories
+from jaxprox._input.arrays import as_data, as_numbers, as_real, pad_to, working_dtype
+from jaxprox._input.frames import (
+    column_labels,
+    require_same_columns,
+    row_labels,
+    warn_if_reordered,
+    without_categories,
+)
 from jaxprox._input.rules import finite, nonnegative
+from jaxprox._jax.control import precise, repeat
 from jaxprox._jax.module import Rule
-from jaxprox._jax.numerics import along_rows, sum_of_costly
+from jaxprox._jax.numerics import along_rows, eps, sum_of_costly
+from jaxprox._jax.program import program
 from jaxprox._jax.types import ArrayLike, DType, MatrixLike, PenaltyTree, Product, PyTree, Shape
 from jaxprox.losses.base import Loss, Parametrization
-from jaxprox.losses.predictor import LinearPredictor
+from jaxprox.losses.predictor import LinearPredictor, OfPredictions
 from jaxprox.operators.base import HasGram
+from jaxprox.operators.complex import design_in_pairs, from_pairs, in_pairs
 from jaxprox.operators.convert import as_operator
 from jaxprox.operators.intercept import column_centres, with_intercept
 from jaxprox.operators.sparse import is_sparse
 
 _OF_THE_FORMULA = {
-    *("quadratic", "convex", "positive", "may_run_off", "of_residuals"),
+    *(
+        "quadratic",
+        "convex",
+        "positive",
+        "may_run_off",
+        "of_residuals",
+        "of_chances",
+        "known_scale",
+    ),
     *(
         "row_hessian",
         "curvatures",
@@ -32,6 +50,10 @@ _OF_THE_FORMULA = {
         "null_intercept",
     ),
 }
+
+
+# Newton's method in the intercept alone needs a few steps, or one for each factor e in a mean.
+_NULL_STEPS = 100
 
 
 class Coefficients(NamedTuple):
@@ -63,7 +85,7 @@ class LinearModel(Loss):
         offset: A known part of z.
     """
 
-    static: ClassVar[tuple[str, ...]] = ("intercept", "outputs")
+    static: ClassVar[tuple[str, ...]] = ("intercept", "outputs", "paired", "standardize")
     multi_output: bool = False
     """Whether a 2-D y means one column of coefficients for each of its columns."""
     elementwise: bool = True
@@ -80,10 +102,18 @@ class LinearModel(Loss):
     """Whether the loss may fall for ever along a line, so that a coefficient runs to infinity."""
     of_residuals: bool = False
     """Whether `row_loss` depends on z − y alone."""
+    of_chances: bool = False
+    """Whether `row_loss` is minus the logarithm of the probability given to a label."""
+    known_scale: bool = False
+    """Whether `row_loss` is a negative log-likelihood with no dispersion to estimate."""
     inverse_link: ClassVar[Any] = staticmethod(lambda z: z)
     """The mean response as a function of z."""
     classifies: bool = False
     """Whether y holds labels."""
+    paired: bool = False
+    """Whether each two rows stand for one complex measurement."""
+    standardize: bool = False
+    """Whether penalties are to see the coefficients of columns with unit variance."""
     response: str = "y"
     """What error messages call y."""
 
@@ -194,10 +224,61 @@ class LinearModel(Loss):
         return Coefficients.spread(h) if self.intercept else h
 
     def __call__(self, x: PyTree) -> jax.Array:
-        x = self.conform("x", x)
+        return _mapped(self.conform("x", x), (self,), function=_value, axes=0)
+
+    def predict(self, x: PyTree, X: MatrixLike = None, offset: ArrayLike = None) -> jax.Array:
+        """The mean response: probabilities, expected counts, or Cox's relative risk.
+
+        Args:
+            x: A solution's x, or a stack of them such as a path's, whose axes then come first.
+            X: New rows. By default the model's own.
+            offset: For those rows. It is needed with X if the model has one.
+
+        >>> g = losses.Poisson([[0.0], [1.0]], [1, 3], intercept=True)
+        >>> g.predict(jp.minimize(g).x, [[2.0]]).round(2)
+        Array([9.], dtype=float32)
+        """
+        return self._for_each(x, _mean_response, self.on_rows(X, offset))
+
+    def deviance(self, x: PyTree) -> jax.Array:
+        """Twice the loss's excess over that of a perfect fit, for one x or a stack of them.
+
+        It is the weighted mean of the family's unit deviance: (z − y)² for least squares.
+        """
+        return self._for_each(x, _deviance, self)
+
+    def on_rows(self, X: MatrixLike, offset: ArrayLike) -> Self:
+        """A model that can predict for other rows, and do nothing else."""
+        if X is None and offset is None:
+            return self
+        if X is not None and offset is None and self.offset is not None:
+            raise ValueError("The model has an offset; pass offset for the new rows too, or 0.")
+        model = self
+        if X is not None:
+            require_same_columns(self._frame_labels, column_labels(X))
+            X = as_operator("X", design_in_pairs("X", X) if self.paired else X, self.y.dtype)
+            if X.input_shape != self.X.input_shape:
+                raise ValueError(
+                    f"X has {X.shape[1]} columns, but the model was built with {self.X.shape[1]}."
+                )
+            model = self.replace(X=X)
+        if offset is not None:
+            if self.paired and np.ndim(offset := as_numbers("offset", offset)):
+                offset = in_pairs(offset)
+            offset = model.per_row("offset", offset, self.y.dtype, columns=bool(self.outputs))
+        return model.replace(offset=offset)
+
+    def _for_each(
+        self, x: PyTree, function: Callable[..., jax.Array], *others: PyTree
+    ) -> jax.Array:
+        x, axes = self.conform_stack("x", x)
+        return _mapped(x, others, function=function, axes=axes)
+
+    @precise
+    def linear(self, x: PyTree) -> jax.Array:
+        """X·coef + intercept."""
         coef, intercept = x if self.intercept else (x, jnp.zeros(self.outputs, x.dtype))
-        with jax.default_matmul_precision("highest"):
-            return self.total(self.X.matvec(coef.reshape(-1, *self.outputs)) + intercept[None])
+        return self.X.matvec(coef.reshape(-1, *self.outputs)) + intercept[None]
 
     @property
     def weights(self) -> jax.Array:
@@ -253,6 +334,34 @@ class LinearModel(Loss):
         """The loss of a perfect fit. The deviance is twice the excess over it."""
         terms = self.least_row_loss(self.y)
         return jnp.sum(along_rows(self.weights, terms) * terms)
+
+    @property
+    def observed(self) -> jax.Array:
+        """The response of each row, as a user's measure gets it."""
+        return self.y
+
+    def null_loss(self) -> jax.Array:
+        """The loss with the best intercept, if there is one, and no other coefficient."""
+        shape, dtype = self.y.shape[:1] + self.outputs, self.y.dtype
+        if not self.intercept:
+            return self.total(jnp.zeros(shape, dtype))
+
+        def improve(carry: tuple[jax.Array, ...]) -> tuple[PyTree, jax.Array]:
+            best, least, move, turns = carry
+            point = OfPredictions(self).evaluate(jnp.broadcast_to(best + move, shape))
+            slope, curvature = (jnp.sum(a, axis=0) for a in (point.gradient, jnp.abs(point.cache)))
+            # With several outputs the diagonal is at least half of the curvature.
+            newton = (
+                -slope / jnp.where(curvature > 0, curvature, 1) / (1 if self.elementwise else 2)
+            )
+            lower = point.value < least
+            best, least = jnp.where(lower, best + move, best), jnp.fmin(point.value, least)
+            gains = jnp.abs(jnp.sum(slope * newton)) > eps(least) * jnp.abs(least)
+            carry = best, least, jnp.where(lower, newton, move / 2), turns + 1
+            return carry, gains & (turns < _NULL_STEPS)
+
+        start = self.weights @ self.y if self.of_residuals else jnp.zeros(self.outputs, dtype)
+        return repeat(improve, (start, jnp.asarray(jnp.inf, dtype), 0 * start, jnp.int32(0)))[1]
 
     @property
     def sample_size(self) -> jax.Array:
@@ -359,3 +468,35 @@ class LinearModel(Loss):
         return form._replace(
             start=jnp.append(0 * centre, jnp.nan_to_num(intercept, posinf=0, neginf=0))
         )
+
+
+def require_linear_model(g: object, reason: str) -> LinearModel:
+    if not isinstance(g, LinearModel):
+        raise TypeError(
+            f"g must be a linear model such as losses.LeastSquares or losses.GLM, {reason}, but "
+            f"is {g!r}."
+        )
+    return g
+
+
+@program
+def _mapped(x: PyTree, others: PyTree, *, function: Callable[..., Any], axes: int) -> jax.Array:
+    def one(x: PyTree) -> jax.Array:
+        return function(x, *others)
+
+    for _ in range(axes):
+        one = jax.vmap(one)
+    return one(x)
+
+
+def _mean_response(x: PyTree, g: LinearModel) -> jax.Array:
+    mean = g.inverse_link(g.with_offset(g.linear(x))).astype(g.y.dtype)
+    return from_pairs(mean) if g.paired else mean
+
+
+def _value(x: PyTree, g: LinearModel) -> jax.Array:
+    return g.total(g.linear(x))
+
+
+def _deviance(x: PyTree, g: LinearModel) -> jax.Array:
+    return 2 * (_value(x, g) - g.saturated())

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxprox._jax.numerics import along_rows, quotient, sum_of_costly
 from jaxprox._linalg.recurrence import previous, running_max, running_sum
+from jaxprox.losses.late_entry import Blocks
 
 # Only a row of weight zero can be above the running maximum. This cap keeps its term finite.
 _CAP = 30
@@ -28,15 +29,17 @@ class _Efron(NamedTuple):
     def remaining(self, peak: jax.Array, totals: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The share of Breslow's sum that is left, and the share of that which `before` gives."""
         ratio = quotient(totals[self.before], totals[self.last])
-        outside = (
-            self.fraction * self.earlier * ratio * jnp.exp(peak[self.before] - peak[self.last])
-        )
+        fall = jnp.exp(jnp.where(self.earlier, peak[self.before] - peak[self.last], 0))
+        outside = self.fraction * self.earlier * ratio * fall
         left = 1 - self.fraction + outside
         return left, outside / left
 
 
 class RiskSets(NamedTuple):
-    """The rows from the latest time to the earliest, so that each risk set is a prefix of them."""
+    """The rows by stratum and from the latest time to the earliest.
+
+    Unless rows enter late, each risk set is then a prefix of its stratum.
+    """
 
     order: jax.Array
     weights: jax.Array
@@ -46,13 +49,26 @@ class RiskSets(NamedTuple):
     ending: jax.Array
     """The sum of that over the events whose risk set ends at this row."""
     efron: _Efron | None
+    restarts: jax.Array | None
+    """Whether a row is the first of its stratum."""
+    blocks: Blocks | None
 
     @classmethod
     @jax.jit(static_argnums=(0, 5))
     def of(
-        cls, order: jax.Array, tie: jax.Array, event: jax.Array, shares: jax.Array, efron: bool
+        cls,
+        order: jax.Array,
+        tie: jax.Array,
+        event: jax.Array,
+        shares: jax.Array,
+        efron: bool,
+        strata: jax.Array | None,
+        entry: jax.Array | None,
     ) -> Self:
-        """From the rows latest first, a number for each time, and weights that sum to 1."""
+        """From the rows latest first, a number for each time, and weights that sum to 1.
+
+        `entry` is for each row the number of the first time, counting back, before it entered.
+        """
         if efron:
             order = order[jnp.lexsort((event[order], tie))]
         shares, event = shares[order], event[order] > 0
@@ -63,13 +79,18 @@ class RiskSets(NamedTuple):
 
         total, is_last = tie_sum(events), jnp.append(tie[1:] != tie[:-1], True)
         weights = jnp.sum(shares > 0, dtype=shares.dtype) * shares
-        sets = cls(order.astype(jnp.uint32), weights, events, jnp.where(is_last, total, 0), None)
+        restarts = None if strata is None else jnp.diff(strata[order], prepend=-1) != 0
+        blocks = None if entry is None else Blocks.of(tie, entry[order])
+        ending = jnp.where(is_last, total, 0)
+        sets = cls(order.astype(jnp.uint32), weights, events, ending, None, restarts, blocks)
         if not efron:
             return sets
         last = jax.ops.segment_max(jnp.arange(size, dtype=jnp.int32), tie, size)[tie]
         before, tied = last - tie_sum(event.astype(jnp.int32)), (events > 0).astype(shares.dtype)
         number, rank = tie_sum(tied), jnp.cumsum(tied)[last] - jnp.cumsum(tied)
         earlier, before = before >= 0, jnp.maximum(before, 0).astype(jnp.uint32)
+        if strata is not None:
+            earlier &= strata[order][before] == strata[order]
         fraction, weight = (tied * quotient(each, number) for each in (rank, total))
         return sets._replace(
             efron=_Efron(last.astype(jnp.uint32), before, earlier, fraction, weight)
@@ -79,11 +100,35 @@ class RiskSets(NamedTuple):
     def loss(self, z: jax.Array) -> jax.Array:
         """Σ eventᵢ·(log Σ wⱼ·exp(zⱼ) − zᵢ), with the inner sum over the risk set of i."""
         z = self._sorted(z)
+        if self.blocks:
+            return self._loss_with_late_entry(z)
         peak, _, totals = self._sums(z)
         terms = self.ending * (jnp.log(jnp.where(totals > 0, totals, 1)) + peak) - self.events * z
         if self.efron:
             terms += self.efron.weight * jnp.log(self.efron.remaining(peak, totals)[0])
         return sum_of_costly(terms)
+
+    def _loss_with_late_entry(self, z: jax.Array) -> jax.Array:
+        logs = self._log_sums(z)
+        terms = self.ending * logs - self.events * z
+        if efron := self.efron:
+            happened = self.events > 0
+            shares = self.weights * happened * jnp.exp(jnp.where(happened, z - logs, 0))
+            tied = jax.ops.segment_sum(shares, efron.last, z.size)[efron.last]
+            terms += efron.weight * jnp.log1p(-efron.fraction * tied)
+        return sum_of_costly(terms)
+
+    def log_hazards(self, z: jax.Array) -> jax.Array:
+        """The logarithms of the jumps in Breslow's baseline hazard, at the rows in `order`."""
+        jumps = jnp.sum(self.weights) * self.ending
+        logs = jnp.log(jnp.where(jumps > 0, jumps, 1)) - self._log_sums(self._sorted(z))
+        return jnp.where(jumps > 0, logs, -jnp.inf)
+
+    def _log_sums(self, z: jax.Array) -> jax.Array:
+        if self.blocks:
+            return self.blocks.log_sums(z, self.weights)
+        peak, _, totals = self._sums(z)
+        return jnp.log(jnp.where(totals > 0, totals, 1)) + peak
 
     def saturated(self) -> jax.Array:
         """The loss if each event's risk set held nothing but the events at its own time."""
@@ -118,6 +163,7 @@ class RiskSets(NamedTuple):
 
     def _sums(self, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """A running maximum of z, exp of its fall, and the sums of w·exp(z) in units of its exp."""
-        peak = running_max(jnp.where(self.weights > 0, z, jnp.min(z)))
+        peak = running_max(jnp.where(self.weights > 0, z, jnp.min(z)), self.restarts)
         decay = jnp.exp(jnp.minimum(previous(peak) - peak, 0))
+        decay = decay if self.restarts is None else jnp.where(self.restarts, 0, decay)
         return peak, decay, running_sum(decay, self.weights * jnp.exp(jnp.minimum(z - peak, _CAP)))

@@ -92,6 +92,11 @@ class Smooth(Module):
     What only some g can do is named by the classes below, and by `LinearPredictor`.
     """
 
+    static = ("matrix_free", "exact_curvature")
+    matrix_free: bool = False
+    """Whether neither a Hessian matrix nor a copy of some columns may be formed."""
+    exact_curvature: bool = False
+    """Whether an estimate won't do for a Hessian that autodiff can't give."""
     quadratic: bool = False
     """Whether the Hessian is constant."""
     convex: bool = False
@@ -134,7 +139,7 @@ class Smooth(Module):
 
     def diagonal(self, point: Point) -> jax.Array:
         """The Hessian's diagonal, or numbers that scale the Hessian as well."""
-        if point.x.size <= PROBED_LIMIT:
+        if point.x.size <= PROBED_LIMIT and not self.matrix_free:
             return diagonal_of(self.matrix(point))
         return equilibrate(self.hessian(point), point.x.size, point.x.dtype)
 

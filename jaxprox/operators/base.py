@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprox._input.arrays import as_data, as_real
+from jaxprox._input.arrays import as_data, as_numbers, as_real
 from jaxprox._jax.module import Module
 from jaxprox._jax.types import ArrayLike, DType, PyTree, Scalar, Shape
 from jaxprox._linalg.probing import level, matrix_of, mean_square
@@ -44,6 +44,14 @@ class Operator(Module):
         """The dtype of the stored numbers, or `None` if the input decides."""
         return None
 
+    @property
+    def is_complex(self) -> bool:
+        """Whether Ax is complex. x is always real."""
+        if isinstance(self, Stored):
+            return jnp.issubdtype(self.dtype, jnp.complexfloating)
+        x = jax.ShapeDtypeStruct(self.shape[1:], self.dtype or jnp.result_type(float))
+        return jnp.iscomplexobj(jax.eval_shape(lambda A, x: A.matvec(x), self, x))
+
     def __matmul__(self, x: PyTree) -> jax.Array:
         return self._apply(self.matvec, "x", x, self.input_shape, self.output_shape)
 
@@ -52,7 +60,11 @@ class Operator(Module):
         return self @ x
 
     def adjoint(self, r: ArrayLike) -> jax.Array:
-        """Aᵀr."""
+        """Aᵀr. For a complex A, which still takes a real x, it is the real part of Aᴴr."""
+        if self.is_complex:
+            x = jnp.zeros(self.input_shape, jnp.finfo(self.dtype or jnp.result_type(float)).dtype)
+            image, pull_back = jax.vjp(self.__matmul__, x)
+            return pull_back(jnp.conj(as_numbers("r", r)).astype(image.dtype))[0]
         return self._apply(self.rmatvec, "r", r, self.output_shape, self.input_shape)
 
     def forward(self, x: jax.Array) -> jax.Array:
@@ -94,7 +106,7 @@ class Operator(Module):
     ) -> jax.Array:
         x = as_real(name, x)
         floating = jnp.issubdtype(x.dtype, jnp.floating) and not isinstance(self, Stored)
-        x = as_data(name, x, None if floating else self.dtype)
+        x = as_data(name, x, None if floating else self.dtype and jnp.finfo(self.dtype).dtype)
         trailing = x.shape[len(source) :]
         if x.shape[: len(source)] != source or len(trailing) > 1:
             raise ValueError(f"{name} has shape {x.shape}, but the operator takes {source}.")

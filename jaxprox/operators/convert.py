@@ -13,6 +13,8 @@ from jaxprox.operators.sparse import Sparse, is_sparse
 def as_operator(name: str, matrix: MatrixLike, fallback_dtype: DType | None = None) -> Operator:
     """An operator for the matrix. Integers and booleans become `fallback_dtype`."""
     if isinstance(matrix, Operator):
+        if matrix.is_complex:
+            raise TypeError(f"{name} is complex, which only the X of losses.LeastSquares may be.")
         return matrix
     matrix = sparse_if_stored_so(name, matrix)
     sparse = is_sparse(matrix)

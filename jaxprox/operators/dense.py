@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._input.arrays import as_data
+from jaxprox._input.arrays import as_data, as_numbers, on_device
 from jaxprox._input.rules import finite
 from jaxprox._jax.control import precise
 from jaxprox._jax.module import enforce
-from jaxprox._jax.sharding import is_sharded
+from jaxprox._jax.sharding import may_be_sharded
 from jaxprox._jax.tangents import straight_through
 from jaxprox._jax.types import DType, MatrixLike, Scalar
 from jaxprox.operators.base import HasGram, Operator, Reuse, Stored
@@ -39,7 +39,11 @@ class Dense(Stored, HasGram):
     def __init__(
         self, matrix: MatrixLike, dtype: DType | None = None, *, name: str = "matrix"
     ) -> None:
-        self.matrix = as_data(name, matrix, dtype)
+        matrix = as_numbers(name, matrix)
+        if jnp.iscomplexobj(matrix):
+            self.matrix = on_device(matrix, jax.dtypes.canonicalize_dtype(matrix.dtype))
+        else:
+            self.matrix = as_data(name, matrix, dtype)
         if self.matrix.ndim != 2:
             raise ValueError(
                 f"{name} must have shape (rows, columns), but has shape {self.matrix.shape}; "
@@ -92,6 +96,10 @@ class Dense(Stored, HasGram):
     def columns(self, index: jax.Array, count: Scalar, previous: Reuse | None = None) -> Operator:
         return Tiles.gathered(self.block, self.shape[0], self.dtype, index, count, previous)
 
+    def scaled(self, factors: jax.Array) -> "Dense":
+        """With each column multiplied by its factor."""
+        return self.replace(matrix=self.matrix * factors[None, :])
+
     def by_columns(self) -> Stored:
         """Stored by column if the rows are many and short, which halves the time of a product."""
         n, p = self.shape
@@ -130,7 +138,7 @@ def gram_of(matrix: jax.Array, weights: jax.Array, dtype: DType | None = None) -
         return lax.dot_general(left, right, (((0,), (0,)), ((), ()))).astype(w.dtype)
 
     blocks = -(-n // _BLOCK)
-    if blocks <= 4 or is_sharded(matrix):
+    if blocks <= 4 or may_be_sharded(matrix, least=0):
         return product(matrix, weights)
     height = -(-n // blocks)
 
@@ -162,7 +170,7 @@ def _by_slabs(matrix: jax.Array, r: jax.Array, entry: Callable[..., Any] = lambd
         slabs = (slice(k * height, (k + 1) * height) for k in range(_SLABS))
         return jnp.ones(height, r.dtype) @ sum(entry(matrix[s]) * r[s, None] for s in slabs)
 
-    if not height or matrix.size < _TINY or is_sharded(matrix):
+    if not height or matrix.size < _TINY or may_be_sharded(matrix):
         return whole()
     return lax.platform_dependent(
         cpu=lambda: (

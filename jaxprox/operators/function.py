@@ -24,7 +24,8 @@ class Function(Operator):
     """Any linear JAX function of one array. Its adjoint comes from autodiff.
 
     Args:
-        function: The linear map. Arrays that it closes over can be batched and differentiated.
+        function: The linear map, whose values may be complex for `losses.LeastSquares`. Arrays
+            that it closes over can be batched and differentiated.
         input_shape: The shape of its argument.
         dtype: The dtype of its argument; JAX's default float if not given.
         orthogonal: A promise that the map is square and preserves norms.
@@ -47,15 +48,15 @@ class Function(Operator):
     ) -> None:
         self.input_shape = as_shape("input_shape", input_shape)
         self._dtype = jax.dtypes.canonicalize_dtype(dtype)
-        self.function = Traced(function, jax.ShapeDtypeStruct(self.input_shape, self._dtype))
+        example = jax.ShapeDtypeStruct(self.input_shape, self._dtype)
+        self.function = Traced(function, example)
         self.output_shape = tuple(self.function.result.shape)
         self.orthogonal = orthogonal
         try:
-            jax.eval_shape(self.backward, jax.ShapeDtypeStruct(self.output_shape, self._dtype))
+            jax.eval_shape(jax.linear_transpose(self.function, example), self.function.result)
         except (NotImplementedError, AssertionError, TypeError, ValueError):
             self.transposable = False
-        with jax.ensure_compile_time_eval():
-            at_zero = self.function(np.zeros(self.input_shape, self._dtype))
+        at_zero = self.function.concrete_at(np.zeros(self.input_shape, self._dtype))
         message = "function must be linear, but is not 0 at 0; pass its constant part as offset."
         enforce([Rule(message, lambda value: value == 0, (at_zero,))])
 
@@ -64,7 +65,12 @@ class Function(Operator):
         return self._dtype
 
     def forward(self, x: jax.Array) -> jax.Array:
-        return self.function(x.astype(self._dtype)).astype(x.dtype)
+        image = self.function(x.astype(self._dtype))
+        return image if self.is_complex else image.astype(x.dtype)
+
+    @property
+    def is_complex(self) -> bool:
+        return jnp.iscomplexobj(self.function.result)
 
     def backward(self, r: jax.Array) -> jax.Array:
         if self.transposable:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._jax.numerics import along_rows, eps, last, sum_of
-from jaxprox._jax.sharding import is_sharded
+from jaxprox._jax.sharding import may_be_sharded
 from jaxprox._jax.types import Scalar
 from jaxprox.operators.base import Operator, Reuse, Stored, by_column
 from jaxprox.operators.dense import Dense
@@ -45,7 +45,7 @@ def column_centres(features: Operator, weights: jax.Array) -> jax.Array:
     means = features.rmatvec(weights)
     # Any near value serves, and one from the data makes a constant column exactly zero.
     heaviest = jnp.arange(weights.size) == jnp.argmax(weights)
-    if isinstance(features, Dense) and not is_sharded(features):
+    if isinstance(features, Dense) and not may_be_sharded(features, least=0):
         sample = features.matrix[jnp.argmax(weights)]
     else:
         sample = features.rmatvec(heaviest.astype(weights.dtype))

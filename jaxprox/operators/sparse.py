@@ -221,7 +221,7 @@ class Sparse(Stored):
     def column(self, j: jax.Array) -> jax.Array:
         if self.by_column is None:
             return self.matvec(jax.nn.one_hot(j, self.shape[1], dtype=self.dtype))
-        return self.by_column.take(j[None]).to_matrix()[:, 0]
+        return self.block(j[None])[:, 0]
 
     def rows(self, index: jax.Array) -> Stored:
         assert self.by_row is not None
@@ -244,16 +244,26 @@ class Sparse(Stored):
 
     def less(self, centre: jax.Array) -> "Sparse":
         """With `centre`, which is zero but in the full columns, subtracted from each row."""
+        lowered = self._by_entry(lambda a, c: jnp.where(a == 0, 0, a - c), centre)
+        return lowered.replace(full_columns=None)
 
-        def lowered(lines: Any, amount: jax.Array) -> _Lines:
-            return lines.replace(values=jnp.where(lines.values == 0, 0, lines.values - amount))
+    def scaled(self, factors: jax.Array) -> "Sparse":
+        """With each column multiplied by its factor."""
+        return self._by_entry(jnp.multiply, factors)
 
+    def block(self, index: jax.Array) -> jax.Array:
+        """A[:, index] as an array, for distinct indices."""
+        assert self.by_column is not None
+        return self.by_column.take(index).to_matrix()
+
+    def _by_entry(self, change: Any, per_column: jax.Array) -> "Sparse":
         columns: Any = self.by_column
         rows: Any = self.by_row
         return self.replace(
-            by_column=lowered(columns, centre[columns.owner, None]),
-            by_row=lowered(rows, centre[rows.index]),
-            full_columns=None,
+            by_column=columns.replace(
+                values=change(columns.values, per_column[columns.owner, None])
+            ),
+            by_row=rows.replace(values=change(rows.values, per_column[rows.index])),
         )
 
     def _squared(self) -> "Sparse":

@@ -10,9 +10,11 @@ from jax import lax
 from jaxprox._input.arrays import as_count, as_data, as_real, on_device
 from jaxprox._input.rules import finite
 from jaxprox._jax.module import Rule
-from jaxprox._jax.types import ArrayLike, DType, Shape
+from jaxprox._jax.types import ArrayLike, Shape
 from jaxprox.operators.base import Operator, by_column
 from jaxprox.operators.function import as_shape
+
+_PADDING = {"zero": "constant", "reflect": "symmetric"}
 
 
 class SubsampledDCT(Operator):
@@ -46,17 +48,27 @@ class SubsampledDCT(Operator):
 
 
 class Convolution(Operator):
-    """Circular convolution with a kernel centred at index `size // 2`, by FFT.
+    """Convolution with a kernel centred at index `size // 2`, by FFT.
 
-    It equals `scipy.ndimage.convolve(x, kernel, mode="wrap")`, and is differentiable in the kernel.
+    It is differentiable in the kernel.
 
-    >>> blur = operators.Convolution([0.25, 0.5, 0.25], 4)
-    >>> (blur @ jnp.array([4.0, 0.0, 0.0, 0.0])).round(4)
-    Array([2., 1., 0., 1.], dtype=float32)
+    Args:
+        kernel: An array with as many axes as x, and no longer along any.
+        shape: That of x, and of the result.
+        boundary: What lies beyond the edges: `"circular"`, `"zero"` or `"reflect"`. They are the
+            modes `"wrap"`, `"constant"` and `"reflect"` of `scipy.ndimage.convolve`.
+
+    >>> blur = operators.Convolution([0.25, 0.5, 0.25], 4, boundary="reflect")
+    >>> (blur @ jnp.array([4.0, 8.0, 8.0, 8.0])).round(4)
+    Array([5., 7., 8., 8.], dtype=float32)
     """
 
-    def __init__(self, kernel: ArrayLike, shape: int | Shape) -> None:
-        self.kernel = as_data("kernel", kernel)
+    static = ("boundary",)
+
+    def __init__(self, kernel: ArrayLike, shape: int | Shape, boundary: str = "circular") -> None:
+        if boundary not in ("circular", *_PADDING):
+            raise ValueError(f"boundary must be 'circular', 'zero' or 'reflect', not {boundary!r}.")
+        self.kernel, self.boundary = as_data("kernel", kernel), boundary
         self.input_shape = self.output_shape = shape = as_shape("shape", shape)
         sizes = self.kernel.shape
         if len(sizes) != len(shape) or any(k > n for k, n in zip(sizes, shape, strict=True)):
@@ -66,19 +78,28 @@ class Convolution(Operator):
         return [finite("kernel", self.kernel)]
 
     def forward(self, x: jax.Array) -> jax.Array:
-        return jnp.fft.irfftn(jnp.fft.rfftn(x) * self._spectrum(x.dtype), self.input_shape)
+        if self.boundary == "circular":
+            return self._circular(x)
+        margins = [(k - 1 - k // 2, k // 2) for k in self.kernel.shape]
+        inside = (slice(a, a + n) for (a, _), n in zip(margins, x.shape, strict=True))
+        return self._circular(jnp.pad(x, margins, _PADDING[self.boundary]))[*inside]
 
     def backward(self, r: jax.Array) -> jax.Array:
-        return jnp.fft.irfftn(jnp.fft.rfftn(r) * self._spectrum(r.dtype).conj(), self.input_shape)
+        if self.boundary != "circular":
+            return super().backward(r)
+        return jnp.fft.irfftn(jnp.fft.rfftn(r) * self._spectrum(r).conj(), r.shape)
 
     def column_squares(self, weights: jax.Array) -> jax.Array:
         row_square = jnp.sum(self.kernel**2).astype(weights.dtype)
         return _spread_evenly(weights, row_square, self.shape[1])
 
-    def _spectrum(self, dtype: DType) -> jax.Array:
+    def _circular(self, x: jax.Array) -> jax.Array:
+        return jnp.fft.irfftn(jnp.fft.rfftn(x) * self._spectrum(x), x.shape)
+
+    def _spectrum(self, like: jax.Array) -> jax.Array:
         sizes = self.kernel.shape
-        padding = [(0, n - k) for k, n in zip(sizes, self.input_shape, strict=True)]
-        padded = jnp.pad(self.kernel.astype(dtype), padding)
+        padding = [(0, n - k) for k, n in zip(sizes, like.shape, strict=True)]
+        padded = jnp.pad(self.kernel.astype(like.dtype), padding)
         return jnp.fft.rfftn(jnp.roll(padded, [-(k // 2) for k in sizes], range(len(sizes))))
 
 

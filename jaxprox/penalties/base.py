@@ -1,5 +1,6 @@
 """What a penalty can do."""
 
+import inspect
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,6 +13,7 @@ from jaxprox._input.rules import weight
 from jaxprox._jax.layout import structure_of
 from jaxprox._jax.module import Module, Rule, is_traced
 from jaxprox._jax.types import ArrayLike, DType, PyTree, Shape
+from jaxprox._jax.varying import per_device
 
 
 class Penalty(Module):
@@ -39,11 +41,22 @@ class Penalty(Module):
         if labels := [index for index in map(row_labels, arguments) if index is not None]:
             self._frame_labels = labels
 
+    def _arguments(self) -> dict[str, Any]:
+        """Those from which the class would build this penalty again, or none if they are lost."""
+        names = inspect.signature(type(self)).parameters
+        stored = self._stored_arguments()
+        if not names.keys() <= stored.keys():
+            return {}
+        return {name: _plain(stored[name]) for name in names}
+
+    def _stored_arguments(self) -> dict[str, Any]:
+        return self._fields()
+
     def __call__(self, x: PyTree) -> Any:
         """h(x), summed over the leaves of x."""
         with jax.default_matmul_precision("highest"):
             leaves = map(_as_leaf, jax.tree.leaves(x))
-            return sum(self.bind(leaf.shape, leaf.dtype).leaf_value(leaf) for leaf in leaves)
+            return sum(_value(self.bind(leaf.shape, leaf.dtype), leaf) for leaf in leaves)
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         """The prox of each leaf. For a separable penalty, `step` may be shaped like x."""
@@ -57,7 +70,7 @@ class Penalty(Module):
                 step = jnp.broadcast_to(step, leaf.shape)
             elif step.ndim:
                 raise ValueError(f"step must be a scalar for {type(self).__name__}.")
-            return bound.leaf_prox(leaf, step)
+            return _prox(bound, leaf, step)
 
         with jax.default_matmul_precision("highest"):
             if structure_of(step) == structure_of(x):
@@ -178,6 +191,14 @@ def take_rows(parameter: ArrayLike, rows: jax.Array) -> ArrayLike:
 def indicator(inside: jax.Array, like: jax.Array) -> jax.Array:
     """0 if all of `inside` is true, else ∞."""
     return jnp.where(jnp.all(inside), 0, jnp.inf).astype(like.dtype)
+
+
+_value = per_device(lambda h, x: h.leaf_value(x))
+_prox = per_device(lambda h, x, step: h.leaf_prox(x, step))
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray) and not value.ndim else value
 
 
 def _as_leaf(x: PyTree) -> jax.Array:

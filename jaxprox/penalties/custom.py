@@ -41,6 +41,9 @@ class Custom(Penalty):
         self.functions = value, prox
         self.separable = bool(separable)
 
+    def _stored_arguments(self) -> dict[str, Any]:
+        return self._fields() | dict(zip(("value", "prox"), self.functions, strict=True))
+
     def bind(self, shape: Shape, dtype: DType) -> Penalty:
         x = jax.ShapeDtypeStruct(shape, dtype)
         value = Traced(self.functions[0], x)

@@ -42,6 +42,9 @@ class _Grouped(Penalty):
         named = {self.lam_name: self.lam, "weights": self.weights, **self._per_coordinate()}
         return [weight(name, value) for name, value in named.items()]
 
+    def _stored_arguments(self) -> dict[str, Any]:
+        return self._fields() | {self.lam_name: self.lam, "groups": self.groups.labels}
+
     def bind(self, shape: Shape, dtype: DType) -> Self:
         groups = self.groups.bind(shape)
         self._check_counts(groups.count)

@@ -85,6 +85,10 @@ class OverlappingGroupLasso(Penalty):
         labels = np.repeat(np.arange(len(members)), [group.size for group in members])
         self.disjoint = GroupLasso(lam, labels, weights)
 
+    def _stored_arguments(self) -> dict[str, Any]:
+        ends = np.flatnonzero(np.diff(self.disjoint.groups.labels)) + 1
+        return self.disjoint._fields() | {"groups": np.split(np.asarray(self.members), ends)}
+
     def bind(self, shape: Shape, dtype: DType) -> Penalty:
         if len(shape) not in (1, 2) or shape[0] < self.least_size:
             raise ValueError(

@@ -112,11 +112,14 @@ class ActiveSet(Solver):
             costs = jnp.where(claims == jnp.inf, _SWEEPS_TO_JOIN, _SWEEPS_TO_PIVOT)
             cost = sum_of(jnp.where((claims > 0) & ~factor.support, costs, 0)).astype(jnp.int32)
             budget = jnp.minimum((cost - _FEW_SWEEPS - sweeps) // SWEEPS_AT_ONCE, limit)
-            budget = lax.platform_dependent(cpu=lambda: budget, default=lambda: 0 * budget)
-            swept, _ = descend(Shuffled(), model, start, problem, outer, reduction, budget)
-            point, counts = swept.point, swept.counts
-            sweeps += SWEEPS_AT_ONCE * swept.iterations
-            pending &= (budget <= 0) | swept.unfinished
+
+            def sweep() -> tuple[Point, jax.Array, jax.Array]:
+                swept, _ = descend(Shuffled(), model, start, problem, outer, reduction, budget)
+                return swept.point, swept.counts, pending & ((budget <= 0) | swept.unfinished)
+
+            unswept = point, counts, pending
+            point, counts, pending = lax.platform_dependent(cpu=sweep, default=lambda: unswept)
+            sweeps += SWEEPS_AT_ONCE * counts[0]
 
         accuracy = jnp.minimum(reduction, outer.tol) ** 2
         x, gradient, factor, steps, rounds = in_one_kernel(

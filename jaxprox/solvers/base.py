@@ -13,9 +13,10 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
 from jaxprox._core.state import State, work
 from jaxprox._input.arrays import cast
-from jaxprox._jax.control import has_doubled, precise, select, when
+from jaxprox._jax.control import has_doubled, select, when
 from jaxprox._jax.layout import Layout, ravel
 from jaxprox._jax.module import Module, all_hold
+from jaxprox._jax.program import program
 from jaxprox._jax.types import DType, PenaltyTree, PyTree, Scalar
 from jaxprox._jax.xla import without_constant_folding
 from jaxprox.losses.base import Objective
@@ -24,20 +25,13 @@ from jaxprox.solution import Stats
 
 
 class SolverState(Module):
-    """The state of a solver that the caller steps: a pytree with `x`, `residual` and `stats`."""
+    """The state of a solver that the caller steps: a pytree with `x`, `residual` and `stats`.
 
-    static = ("_layout",)
+    `x` is the current iterate, shaped like `x0`.
+    """
 
-    def __init__(self, state: State, layout: Layout) -> None:
-        self._state, self._layout = state, layout
-
-    @property
-    def x(self) -> PyTree:
-        """The current iterate, shaped like `x0`."""
-        unravel, flat = self._layout.unravel, self._state.point.x
-        for _ in range(flat.ndim - 1):
-            unravel = jax.vmap(unravel)
-        return unravel(flat)
+    def __init__(self, state: State, x: PyTree) -> None:
+        self._state, self.x = state, x
 
     @property
     def residual(self) -> jax.Array:
@@ -180,19 +174,18 @@ def _point_at(x: jax.Array, problem: Problem, arguments: Arguments) -> Point:
     return point._replace(value=jnp.where(all_hold(arguments.rules()), point.value, jnp.nan))
 
 
-@jax.jit
-@precise
+@program
 def _init(solver: Method, arguments: Arguments) -> SolverState:
     problem, yes = _Unscreened(arguments), jnp.asarray(True)
     solver = solver.suited_to(problem)
     point = _point_at(ravel(arguments.start), problem, arguments)
     tol = jnp.asarray(default_tol(arguments.dtype), arguments.dtype)
     state = solver.begin(problem, State.at(problem, point, tol, work(evaluations=1)))
-    return SolverState(solver.turn(problem, state, ~yes, yes), arguments.terms.layout)
+    state = solver.turn(problem, state, ~yes, yes)
+    return SolverState(state, arguments.terms.layout.unravel(state.point.x))
 
 
-@jax.jit
-@precise
+@program
 def _step(solver: Method, arguments: Arguments, old: SolverState) -> SolverState:
     problem, state = _Unscreened(arguments), old._state
     solver = solver.suited_to(problem)
@@ -215,4 +208,5 @@ def _step(solver: Method, arguments: Arguments, old: SolverState) -> SolverState
     new = lax.fori_loop(0, 2, turn, state)  # The first turn steps, and the second tests.
     worse = (state.residual <= state.tol) & (new.residual > state.tol)
     harmful = ~jnp.isfinite(new.residual) | worse
-    return old.replace(_state=select(harmful, state._replace(counts=new.counts), new))
+    new = select(harmful, state._replace(counts=new.counts), new)
+    return SolverState(new, arguments.terms.layout.unravel(new.point.x))

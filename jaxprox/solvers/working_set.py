@@ -188,4 +188,4 @@ class _Screened(Method):
 
 
 def _matrix_free(problem: Problem) -> Problem:
-    return problem.replace(matrix_free=True)
+    return problem.replace(loss=problem.loss.replace(matrix_free=True))

@@ -133,7 +133,7 @@ def with_nan(array):
         (lambda: losses.LeastSquares(pd.DataFrame(with_nan(X)).convert_dtypes(), Y), "X has NaN"),
         (lambda: losses.LeastSquares(X, with_nan(Y)), "y has NaN"),
         (lambda: losses.LeastSquares(X[:0], Y[:0]), "X is empty"),
-        (lambda: losses.LeastSquares(X + 1j, Y), "X is complex"),
+        (lambda: losses.Huber(X + 1j, Y), "X is complex"),
         (lambda: losses.LeastSquares(X.astype(str), Y), "X has dtype"),
         (lambda: losses.LeastSquares(X[:, 0], Y), "X must have shape"),
         (lambda: losses.LeastSquares(X, Y[1:]), r"y has shape \(47,\).*\(48, 8\)"),

@@ -1,0 +1,53 @@
+"""Penalising the coefficients of columns with unit variance."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxprox._jax.layout import ravel
+from jaxprox._jax.numerics import eps
+from jaxprox.losses.base import Loss, Objective, Parametrization
+from jaxprox.losses.linear import require_linear_model
+from jaxprox.operators.dense import Dense
+from jaxprox.operators.intercept import centred, column_centres
+from jaxprox.operators.sparse import Sparse
+
+
+def marked(g: Objective, standardize: bool) -> Any:
+    """g, to be standardised inside the solve if that is asked for."""
+    if not standardize:
+        return g
+    model = require_linear_model(g, "for standardize=True")
+    if not isinstance(model.X, Dense | Sparse) or model.paired:
+        raise ValueError(
+            "standardize=True needs X as a real dense or sparse matrix; scale this one yourself."
+        )
+    return model.replace(standardize=True)
+
+
+def standardized(loss: Loss) -> tuple[Loss, jax.Array | None]:
+    """The loss on scaled columns, and what its x is to be divided by, if it is marked."""
+    if not getattr(loss, "standardize", False):
+        return loss, None
+    g: Any = loss
+    weights = g.weights
+    X = centred(g.X, column_centres(*lax.stop_gradient((g.X, weights))))[0]
+    # What is left of the mean is subtracted last, so a sparse X stays sparse.
+    squares = X.column_squares(weights)
+    variances = squares - X.rmatvec(weights) ** 2
+    constant = variances <= 64 * eps(squares) * squares
+    spreads = jnp.sqrt(jnp.where(constant, 1, variances))
+    shape = spreads.shape + g.outputs
+    units = [jnp.broadcast_to(spreads.reshape(-1, *(1,) * len(g.outputs)), shape)]
+    units += [jnp.ones(g.outputs, spreads.dtype)] * g.intercept
+    return g.replace(X=g.X.scaled(1 / spreads), standardize=False), ravel(units)
+
+
+def in_units(form: Parametrization, units: jax.Array | None) -> Parametrization:
+    if units is None:
+        return form
+    return form._replace(
+        encode=lambda x: form.encode(x * units), decode=lambda u: form.decode(u) / units
+    )

@@ -1,0 +1,36 @@
+"""The one way in which an entry point's work is compiled."""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+
+from jaxprox._jax.control import precise
+from jaxprox._jax.sharding import on_any_mesh, with_complete_types
+from jaxprox._jax.types import PyTree
+from jaxprox._jax.xla import QUICK_TO_COMPILE, is_eager
+
+T = TypeVar("T")
+
+
+def program(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit`, at full precision and on any mesh. Keyword arguments are static."""
+
+    @functools.wraps(function)
+    def placed(args: tuple[PyTree, ...], static: tuple[tuple[str, object], ...]) -> T:
+        return on_any_mesh(precise(functools.partial(function, **dict(static))))(*args)
+
+    del placed.__wrapped__  # Or `jit` would read the signature of `function`.
+    usual = jax.jit(placed, static_argnums=1)
+    # Only a call at top level may have options.
+    quick = jax.jit(placed, static_argnums=1, compiler_options=QUICK_TO_COMPILE or None)
+
+    @functools.wraps(function)
+    def call(*args: PyTree, **static: object) -> T:
+        if not is_eager(args):
+            return usual(args, tuple(static.items()))
+        with with_complete_types():
+            return (quick if jax.default_backend() == "cpu" else usual)(args, tuple(static.items()))
+
+    return call

@@ -1,0 +1,270 @@
+"""What one fit tells of its own complexity, its error on new rows, and its uncertainty."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxprox._core.arguments import Arguments, default_tol, read_arguments
+from jaxprox._core.optimality import kkt_violation
+from jaxprox._core.problem import Problem
+from jaxprox._core.scaling import Scaling
+from jaxprox._core.sensitivity import DENSE_LIMIT, Fit, Sensitivity, Statistic, evaluate, support_of
+from jaxprox._core.standardize import marked
+from jaxprox._jax.layout import Layout, ravel
+from jaxprox._jax.module import all_hold
+from jaxprox._jax.numerics import along_rows, eps, quotient, safe_sqrt
+from jaxprox._jax.program import program
+from jaxprox._jax.tracing import Traced
+from jaxprox._jax.types import PenaltyTree, Product, PyTree
+from jaxprox._jax.xla import is_eager
+from jaxprox.losses.linear import Coefficients, LinearModel, require_linear_model
+from jaxprox.penalties.separable import L1
+from jaxprox.solution import Solution
+from jaxprox.solve import minimize, parametrize, warn_unless_converged
+
+# A relative KKT violation beyond what any solver's tolerance leaves: x solves another problem.
+_NOT_A_SOLUTION = 1e-2
+
+
+def degrees_of_freedom(
+    g: LinearModel, h: PenaltyTree, x: PyTree, *, standardize: bool = False
+) -> jax.Array:
+    """Σᵢ ∂μᵢ/∂yᵢ for the fitted means μ, at the solution x of g + h.
+
+    For the lasso it is the number of nonzero coefficients, with the intercept. Pass `standardize`
+    as it was for the solve. An x that is not the solution raises, or under a trace gives NaN.
+
+    >>> g, h = losses.LeastSquares(jnp.eye(2), [3.0, -2.0]), penalties.Ridge(0.5)
+    >>> jp.degrees_of_freedom(g, h, jp.minimize(g, h).x).round(4)
+    Array(1., dtype=float32)
+    """
+    _require_independent_rows(g, "degrees_of_freedom")
+    return _at_solution(_trace, g, h, x, standardize)
+
+
+def leave_one_out(
+    g: LinearModel, h: PenaltyTree, x: PyTree, *, standardize: bool = False
+) -> jax.Array:
+    """Each row's loss had its term been dropped from g, from the one solution x of g + h.
+
+    It is the approximation of Rad and Maleki (2020): one Newton step on the support, which moves
+    the row's prediction by qℓ′/(1 − qℓ″), with q = xᵢᵀKxᵢ for the inverse Hessian K. That is exact
+    for ridge regression, and for the lasso while no sign changes. It is NaN for a row that the fit
+    interpolates, as all are when the support is as large as n. It is differentiable in λ when x is.
+    The arguments are those of `degrees_of_freedom`.
+
+    >>> g = losses.LeastSquares(jnp.ones((3, 1)), [0.0, 0.0, 3.0])
+    >>> jp.leave_one_out(g, None, jp.minimize(g).x).round(3)
+    Array([1.125, 1.125, 4.5  ], dtype=float32)
+    """
+    require_single_rows(g)
+    return _at_solution(left_out_losses, g, h, x, standardize)
+
+
+def standard_errors(
+    g: LinearModel, h: PenaltyTree, x: PyTree, robust: bool = False, *, standardize: bool = False
+) -> PyTree:
+    """The square roots of the diagonal of K·V·K/n, shaped like x, and zero off the support.
+
+    They treat the support and λ as fixed in advance, so they ignore selection, and they say
+    nothing of the bias from shrinkage. K is the inverse Hessian of g + h on the support, and n is
+    the sum of the weights. V is g's Hessian times a dispersion. That is 1 for `Logistic`,
+    `Multinomial`, `Poisson` and `Cox`, and else is estimated with n − df degrees of freedom. With
+    `robust`, V is the mean square of the rows' gradients (HC0, or Lin and Wei's for `Cox`). All are
+    NaN if the support is as large as n. The other arguments are those of `degrees_of_freedom`.
+
+    >>> g = losses.LeastSquares(jnp.ones((3, 1)), [0.0, 0.0, 3.0])
+    >>> jp.standard_errors(g, None, jp.minimize(g).x).round(3)
+    Array([1.], dtype=float32)
+    """
+    require_linear_model(g, "for standard_errors")
+    errors = _at_solution(_robust_errors if robust else _errors, g, h, x, standardize)
+    return Layout.of(g.template).unravel(errors)
+
+
+def refit(g: LinearModel, x: PyTree, **options: Any) -> Solution:
+    """Minimise g alone over the coefficients that are nonzero in x: the relaxed lasso.
+
+    x may be a stack, such as a path's. `options` are `minimize`'s keywords. glmnet's blend is
+    γ·x + (1 − γ)·refit.
+
+    >>> g = losses.LeastSquares(jnp.eye(2), [3.0, -1.0])
+    >>> jp.refit(g, jp.minimize(g, penalties.L1(1.0)).x).x.round(4)
+    Array([3., 0.], dtype=float32)
+    """
+    x, axes = require_linear_model(g, "for refit").conform_stack("x", x)
+
+    def solve(x: PyTree) -> Solution:
+        coef = x.coef if isinstance(x, Coefficients) else x
+        return minimize(g, L1(jnp.where(coef == 0, jnp.inf, jnp.zeros_like(coef))), x, **options)
+
+    for _ in range(axes):
+        solve = jax.vmap(solve)
+    solution = solve(lax.stop_gradient(x))
+    if axes:
+        warn_unless_converged(solution, options.get("tol") or default_tol(g.y.dtype))
+    return solution
+
+
+def require_single_rows(g: LinearModel) -> None:
+    _require_independent_rows(g, "leave_one_out")
+    if g.paired:
+        raise ValueError("leave_one_out needs real data; for complex data use jp.cross_validate.")
+
+
+def _require_independent_rows(g: LinearModel, name: str) -> None:
+    if not require_linear_model(g, f"for {name}").row_separable:
+        raise ValueError(
+            f"{name} needs a loss that is a sum of independent terms, one for each row, which "
+            f"{type(g).__name__} is not; use jp.cross_validate."
+        )
+
+
+def _at_solution(
+    statistic: Statistic, g: LinearModel, h: PenaltyTree, x: PyTree, standardize: bool
+) -> jax.Array:
+    if x is None:
+        raise TypeError("x is None; pass the solution's x.")
+    arguments = read_arguments(marked(g, standardize), h, x)
+    if not is_eager(arguments):
+        return _compute(arguments, statistic=statistic)
+    # Here the support can be counted first, so that a working set of the right size is compiled.
+    count, optimal = _inspect(arguments)
+    if not optimal:
+        raise ValueError(
+            "x is not a solution of g + h; pass the x of a converged solve, with the g, h and "
+            "standardize that it had."
+        )
+    size = max(2 ** int(count).bit_length(), 32)
+    return _compute(arguments, statistic=statistic, size=size)
+
+
+def _fit(arguments: Arguments) -> tuple[Fit, jax.Array]:
+    """The solution in the solver's variables, and whether it is one."""
+    form = parametrize(arguments)
+    problem = Problem(form.g, arguments.terms).replace(basis=form.change)
+    point = problem.g.evaluate(form.encode(ravel(arguments.x0)))
+    # Any positive steps give the same K, so a batch shares one pass over X for them.
+    fixed, there = lax.stop_gradient((problem, point))
+    model: Any = fixed.loss.model  # type: ignore[attr-defined]
+    squares = model.X.column_squares(model.typical_curvatures)
+    diagonal = jnp.outer(squares, jnp.sum(jnp.abs(there.cache.cache), axis=0)).ravel()
+    scaling = Scaling.at(fixed, there, diagonal)
+    optimal = kkt_violation(fixed, there, scaling, None)[0] < _NOT_A_SOLUTION
+    fit = Fit(problem, point, scaling.step, Traced(form.decode, point.x))
+    return fit, optimal & all_hold(arguments.rules())
+
+
+@program
+def _inspect(arguments: Arguments) -> tuple[jax.Array, jax.Array]:
+    fit, optimal = _fit(arguments)
+    return support_of(fit, 1)[1], optimal
+
+
+def compute(arguments: Arguments, *, statistic: Statistic, size: int = 0) -> jax.Array:
+    """The statistic at `arguments.x0`. `size` is known to hold the support, unless it is 0."""
+    fit, optimal = _fit(arguments)
+    rows, usual = fit.problem.h.layout.shapes[0][0], fit.problem.working_set_size()
+    # An ℓ1 solution has at most n nonzeros.
+    chosen = size or min(usual, len(fit.point.cache.x))
+    width = fit.point.cache.x[0].size
+    chosen = chosen if usual and chosen < rows and chosen * width < DENSE_LIMIT else 0
+    result = evaluate(statistic, fit, chosen, may_outgrow=not size)
+    return result * _unless(~optimal, result)
+
+
+_compute = program(compute)
+
+
+def _blocks(product: Product, like: jax.Array) -> jax.Array:
+    """The matrices, one for each row, of a linear map that keeps rows apart."""
+    n, k = len(like), like.size // len(like)
+
+    def column(unit: jax.Array) -> jax.Array:
+        return product(jnp.broadcast_to(unit[None], (n, k)).reshape(like.shape)).reshape(n, k)
+
+    return jax.vmap(column, 0, 2)(jnp.eye(k, dtype=like.dtype))
+
+
+def _times(a: jax.Array, b: jax.Array) -> jax.Array:
+    return a * b if a.shape[-1] == 1 else a @ b
+
+
+def _leverages(s: Sensitivity, Q: jax.Array) -> jax.Array:
+    return _times(Q, _blocks(s.model.row_hessian(s.z), s.z))
+
+
+def _trace(s: Sensitivity) -> jax.Array:
+    model, Q = s.model, s.of_rows()
+    if model.classifies:  # As if y were a proportion, which for a canonical link gives this.
+        return jnp.einsum("iaa->", _leverages(s, Q))
+    link = jax.linearize(model.inverse_link, model.with_offset(s.z))[1]
+    force = jax.linearize(lambda y: -jax.grad(model.replace(y=y).total)(s.z), model.y)[1]
+    return jnp.einsum("iaa->", _times(_times(_blocks(link, s.z), Q), _blocks(force, s.z)))
+
+
+def left_out_losses(s: Sensitivity) -> jax.Array:
+    model, Q = s.model, s.of_rows()
+    n, k = Q.shape[:2]
+    rest = jnp.eye(k, dtype=Q.dtype)[None] - _leverages(s, Q)
+    push = _times(Q, s.fit.point.cache.gradient.reshape(n, k, 1))
+    inverse = 1 / rest if k == 1 else jnp.linalg.inv(rest)
+    move = _times(inverse, push)
+    terms = model.row_loss(model.with_offset(s.z + move.reshape(s.z.shape)), model.y)
+    interpolated = ~(jnp.max(jnp.abs(inverse), axis=(1, 2)) * _negligible(Q) < 1)
+    return jnp.sum(terms.reshape(n, -1), axis=1) * _unless(interpolated, Q)
+
+
+def _negligible(like: jax.Array) -> float:
+    """A leverage this near to 1 may be 1 but for rounding."""
+    return eps(like) ** 0.5
+
+
+def _unless(condition: jax.Array, like: jax.Array) -> jax.Array:
+    """A factor of 1, or of NaN, which unlike `where` reaches the derivative too."""
+    return jnp.where(condition, jnp.nan, 1).astype(like.dtype)
+
+
+def _errors(s: Sensitivity) -> jax.Array:
+    model, hessian, (n, used) = s.model, s.model.row_hessian(s.z), _counts(s)
+    root = jnp.ones_like(used)
+    if not model.known_scale:
+        slopes, weights = s.fit.point.cache.gradient, along_rows(model.weights, s.z)
+        squares = jnp.sum(quotient(slopes**2, weights), axis=0)
+        curvature = jnp.einsum("iaa->a", _blocks(hessian, s.z)).reshape(used.shape)
+        root = safe_sqrt(squares / curvature * n / (n - used))
+    return _root(
+        s, s.variances(lambda v: jnp.sum(v * root[None] * hessian(v * root[None]))), n, used
+    )
+
+
+def _robust_errors(s: Sensitivity) -> jax.Array:
+    model = s.model
+
+    def variance(v: jax.Array) -> jax.Array:
+        # A row's gradient is the effect of its weight, also where rows share terms.
+        def slope(factors: jax.Array) -> jax.Array:
+            along = jax.jvp(model.reweighted(factors).total, (s.z,), (v,))[1]
+            return jnp.sum(model.weights * factors) * along
+
+        return jnp.sum(quotient(jax.grad(slope)(jnp.ones_like(model.weights)) ** 2, model.weights))
+
+    return _root(s, s.variances(variance), *_counts(s))
+
+
+def _counts(s: Sensitivity) -> tuple[jax.Array, jax.Array]:
+    """n, and the degrees of freedom that each output has used."""
+    weights = s.model.sample_weight
+    n = jnp.asarray(len(s.z), s.z.dtype) if weights is None else jnp.sum(weights)
+    if not s.model.row_separable:
+        return n, jnp.zeros_like(n)
+    return n, jnp.einsum("iaa->a", _leverages(s, s.of_rows())).reshape(s.z.shape[1:])
+
+
+def _root(s: Sensitivity, variances: jax.Array, n: jax.Array, used: jax.Array) -> jax.Array:
+    rows = jnp.sum(s.model.weights > 0, dtype=n.dtype)
+    room = rows if s.model.known_scale else jnp.minimum(rows, n)
+    full = jnp.any(used >= room * (1 - _negligible(n)))
+    return safe_sqrt(jnp.maximum(variances, 0) / n) * _unless(full, n)
