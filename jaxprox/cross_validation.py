@@ -190,7 +190,7 @@ class Fold(NamedTuple):
         train, test = (np.pad(part, [(0, 0), (0, n - part.shape[1])]) for part in splits)
         train, test = np.vstack([train, np.ones(n)]), np.vstack([test, test[0]])
         # A few standard sizes, as for small data.
-        width = min(n, 2 ** int(np.count_nonzero(test, axis=1).max() - 1).bit_length())
+        width = min(n, 2 ** int(max(np.count_nonzero(test, axis=1).max(), 32) - 1).bit_length())
         rows = np.argsort(test == 0, axis=1, kind="stable")[:, :width]
         return cls(train.astype(dtype), test.astype(dtype), rows.astype(np.int32))
 

@@ -193,7 +193,7 @@ def _times(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def _leverages(s: Sensitivity, Q: jax.Array) -> jax.Array:
-    return _times(Q, _blocks(s.model.row_hessian(s.z), s.z))
+    return _times(Q, _blocks(s.row_hessian, s.z))
 
 
 def _trace(s: Sensitivity) -> jax.Array:

@@ -19,8 +19,8 @@ def round_trip(function, *args):
 
 
 def test_an_exported_solve_takes_a_loss_and_a_penalty_and_gives_a_solution():
-    h = penalties.L1(0.1)
-    fit = round_trip(lambda g, h: jp.minimize(g, h, history=True), G, h).call(G, h)
+    g, h = losses.LeastSquares(X, Y, intercept=True), penalties.L1(0.1)
+    fit = round_trip(lambda g, h: jp.minimize(g, h, history=True), g, h).call(g, h)
     coef, intercept = jax.device_get(fit.x)
     assert isinstance(fit, jp.Solution) and fit.converged and fit.history.residual[0] > 0.1
     assert l1_violation(X.T @ (X @ coef + intercept - Y) / len(Y), coef, 0.1) < 1e-8

@@ -82,7 +82,7 @@ def test_leaving_one_out_is_near_exact_refits(loss, y):
         jp.minimize(g, h).x,
         list(refits(loss, y, lambda t: penalties.Ridge(0.3 * t), range(8))),
     )
-    optimism = exact - g.row_loss(X @ x.coef + x.intercept, g.y)[:8]
+    optimism = np.array(exact) - g.row_loss(X @ x.coef + x.intercept, g.y)[:8]
     assert np.all(np.abs(jp.leave_one_out(g, h, x)[:8] - np.array(exact)) < 0.05 * optimism)
 
 

@@ -17,8 +17,6 @@ def loss(params):
 
 
 def train(optimizer, loss, params, steps):
-    optimizer = optax.with_extra_args_support(optimizer)
-
     def step(carry, _):
         params, state = carry
         value, grad = jax.value_and_grad(loss)(params)
@@ -121,7 +119,6 @@ def test_newtons_steps_inside_optaxs_wrappers(name):
 
     if name == "chain":  # Clipping would change the problem.
         optimizer = optax.chain(optax.identity(), prox_newton(penalties.L1(0.1)))
-    optimizer = optax.with_extra_args_support(optimizer)
     params, _ = train(optimizer, smooth, {"w": jnp.ones(P), "b": jnp.zeros(())}, 12)
     close(params["w"], Lasso(0.1, fit_intercept=False, tol=1e-14).fit(X, Y).coef_, atol=1e-6)
 

@@ -25,16 +25,18 @@ def _plain(data, lam, tol):
 
 
 def _study(g, lambdas, tol):
-    x = jp.path(g, penalties.L1, lambdas, tol=tol).x
+    return _stacked(g, jp.path(g, penalties.L1, lambdas, tol=tol).x)
+
+
+def _stacked(g, x):
     coef, intercept = x if g.intercept else (x, 0 * x[:, 0])
     return jnp.concatenate([coef, intercept[:, None]], axis=1)
 
 
 def _cross_validate(g, lambdas, tol):
     folds = np.arange(len(g.y)) % FOLDS
-    # With the path on all rows, which `cv.glmnet` fits too.
-    scores = jp.cross_validate(g, penalties.L1, lambdas, folds, tol=tol).mean
-    return _study(g, lambdas, tol) + 0 * scores[:, None]
+    result = jp.cross_validate(g, penalties.L1, lambdas, folds, tol=tol)
+    return _stacked(g, result.path.x) + 0 * result.mean[:, None]
 
 
 _LOSSES = {

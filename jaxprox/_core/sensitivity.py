@@ -17,7 +17,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.working_set import Selection, Subspace
 from jaxprox._jax.batching import serial_vmap
 from jaxprox._jax.control import precise, when
-from jaxprox._jax.tangents import ZERO, with_tangent
+from jaxprox._jax.tangents import ZERO, straight_through, with_tangent
 from jaxprox._jax.types import Product, PyTree
 from jaxprox._linalg.direct import solve_dense
 from jaxprox._linalg.krylov import differentiable_solve, solve_iteratively
@@ -59,7 +59,7 @@ class Sensitivity:
         if point.x.size > (DENSE_LIMIT if rows is not None else _dense_limit(self.z.size)):
             return
         if self.model.elementwise and self.z.ndim == 1 and problem.remainder is None:
-            H = gram_of(self._design, self.model.row_hessian(self.z)(jnp.ones_like(self.z)))
+            H = gram_of(self._design, self.row_hessian(jnp.ones_like(self.z)))
         else:
             H = matrix_of(problem.g.hessian(point), point.x.size, point.x.dtype, self.z.size)
         M, P = system.dense(H, problem.h.separable)
@@ -68,6 +68,13 @@ class Sensitivity:
         side = (jnp.diag(P) if P.ndim == 1 else P) * system.root[None, :]
         solved = jax.vmap(solve, 1, 1)(side)
         self.matrix = (P * system.root)[:, None] * solved if P.ndim == 1 else side.T @ solved
+
+    def row_hessian(self, v: jax.Array) -> jax.Array:
+        """The product with the loss's Hessian in the predictions."""
+        product = self.model.row_hessian(self.z)(v)
+        if not self.model.elementwise:
+            return product
+        return straight_through(self.fit.point.cache.cache * v, product)
 
     def times(self, force: jax.Array) -> jax.Array:
         """K·force."""
@@ -83,8 +90,8 @@ class Sensitivity:
         if self.matrix is not None:
             X = self._design
             images = (X @ self.matrix.reshape(X.shape[1], -1)).reshape(n, k, X.shape[1], k)
-            if k == 1:  # XLA sums along short rows slowly.
-                return ((images.reshape(X.shape) * X) @ jnp.ones_like(X[0]))[:, None, None]
+            if k == 1:  # Twice as fast as a batch of inner products.
+                return jnp.sum(images.reshape(X.shape) * X, axis=1)[:, None, None]
             return jnp.einsum("iapb,ip->iab", images, X)
 
         def entry(index: jax.Array) -> jax.Array:

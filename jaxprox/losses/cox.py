@@ -100,7 +100,9 @@ class Cox(LinearModel):
         strata = xp.zeros(n, "int32") if self.strata is None else xp.asarray(self.strata)
         ascending = xp.sort(time)
         self.time_rank = xp.searchsorted(ascending, time).astype("int32")
-        self.order = xp.lexsort((self.time_rank, -strata))[::-1].astype("int32")
+        self.order = xp.argsort(time)[::-1].astype("int32")
+        if self.strata is not None:
+            self.order = self.order[xp.argsort(strata[self.order], stable=True)]
         changes = (xp.diff(self.time_rank[self.order]) != 0) | (xp.diff(strata[self.order]) != 0)
         self.tie = xp.concatenate([xp.zeros(1, "int32"), xp.cumsum(changes, dtype="int32")])
         if start is None:
