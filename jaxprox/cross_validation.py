@@ -203,7 +203,7 @@ class Fold(NamedTuple):
 
     def loss(self, g: LinearModel, value: Callable[[LinearModel], jax.Array]) -> jax.Array:
         """The held-out rows' share of `value(g)`, per row."""
-        if g.row_separable:
+        if not g.shares_terms:
             return value(g.reweighted(self.test))
         # Verweij and van Houwelingen's score: a fold's own risk sets are too small to tell much.
         both = jnp.stack([self.train + self.test, self.train])
@@ -224,12 +224,14 @@ def _score(g: LinearModel, fold: Fold, xs: PyTree, *, measure: str | None) -> Py
     g = without_constant_folding(g)
     weight, size = jnp.sum(g.weights * fold.test), jnp.sum(g.sample_size * fold.test)
     plain = _Folds(weight, weight, jnp.zeros_like(weight))
-    if g.row_separable or measure == "concordance":
+    if g.row_separable or measure not in (None, "deviance"):
         losses = lax.map(lambda z: score(measure, fold.held_out(g), z), fold.z(g, xs))
         if measure is not None:
             return losses, plain
     elif measure is None:
         losses = fold.loss(g, lambda model: _losses(model.prepared(), xs))
+    elif not g.shares_terms:
+        return _deviances(g.reweighted(fold.test), xs), plain
     else:
         # glmnet scales the weights to a mean of 1 on each side of the subtraction.
         both = jnp.stack([fold.train + fold.test, fold.train])

@@ -110,8 +110,14 @@ def refit(g: LinearModel, x: PyTree, **options: Any) -> Solution:
 
 def require_single_rows(g: LinearModel) -> None:
     _require_independent_rows(g, "leave_one_out")
+    _require_smooth(g)
     if g.paired:
         raise ValueError("leave_one_out needs real data; for complex data use jp.cross_validate.")
+
+
+def _require_smooth(g: LinearModel) -> None:
+    if not g.smooth:
+        raise ValueError(f"{type(g).__name__} has no Hessian to go by; use jp.cross_validate.")
 
 
 def _require_independent_rows(g: LinearModel, name: str) -> None:
@@ -127,6 +133,7 @@ def _at_solution(
 ) -> jax.Array:
     if x is None:
         raise TypeError("x is None; pass the solution's x.")
+    _require_smooth(g)
     arguments = read_arguments(marked(g, standardize), h, x)
     if not is_eager(arguments):
         return _compute(arguments, statistic=statistic)

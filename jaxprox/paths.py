@@ -21,7 +21,7 @@ from jaxprox._jax.batching import serial_vmap
 from jaxprox._jax.control import select
 from jaxprox._jax.layout import ravel, structure_of
 from jaxprox._jax.module import all_hold, enforce, is_traced, rules_within
-from jaxprox._jax.numerics import quotient
+from jaxprox._jax.numerics import eps, largest, quotient
 from jaxprox._jax.program import program
 from jaxprox._jax.progress import Progress
 from jaxprox._jax.tangents import straight_through
@@ -174,7 +174,8 @@ def critical_point(family: Family, path_length: int = 0) -> tuple[jax.Array, PyT
     concrete = not is_traced(penalised)
     if concrete and not np.asarray(penalised).any():
         raise ValueError("penalty makes nothing zero at any λ, so there is no λmax; pass lambdas.")
-    if not (concrete and np.asarray(penalised).all()):
+    subgradient, smooth = None, getattr(arguments.loss, "smooth", True)
+    if not (smooth and concrete and np.asarray(penalised).all()):
         if path_length and not family.options.bar and is_eager(arguments, family.terms, settings):
             lambdas = np.full(path_length, extreme(arguments.dtype), arguments.dtype)
             solutions = family.solve(jax.device_put(lambdas), 1, x0=x)
@@ -185,8 +186,8 @@ def critical_point(family: Family, path_length: int = 0) -> tuple[jax.Array, PyT
                 solve_checked, arguments._replace(terms=terms, x0=x), settings, options
             )
         warn_unless_converged(null, settings.tol)
-        x = null.x
-    return _threshold(arguments.loss, family.terms, x, penalised), x
+        x, subgradient = null.x, null._subgradient
+    return _threshold(arguments.loss, family.terms, x, penalised, subgradient), x
 
 
 @program
@@ -200,16 +201,22 @@ def _at_infinity(arguments: Arguments, family: Traced) -> tuple[Terms, jax.Array
 
 
 @program
-def _threshold(loss: Any, family: Traced, x: PyTree, penalised: jax.Array) -> jax.Array:
+def _threshold(
+    loss: Any, family: Traced, x: PyTree, penalised: jax.Array, gradient: jax.Array | None
+) -> jax.Array:
     # With centred columns, or the rounding in a free intercept would show in the gradient.
     terms = family(jnp.ones((), ravel(x).dtype))
     scaled, units = standardized(without_constant_folding(loss))
     form = in_units(scaled.parametrize(Arguments(loss, terms, None).free), units)
-    force = jnp.where(penalised, -form.g.evaluate(form.encode(ravel(x))).gradient, 0)
+    if gradient is None:
+        gradient = form.g.evaluate(form.encode(ravel(x))).gradient
+    force = jnp.where(penalised, -gradient, 0)
 
     def escape(lam: jax.Array, family: Traced, force: jax.Array) -> jax.Array:
         moved = family(lam).split()[0].prox(force, jnp.ones_like(force), None)[0]
-        return jnp.sum(jnp.where(penalised, jnp.sign(moved) * moved, 0))
+        # An iterative prox leaves its error where there should be zeros.
+        noise = eps(force) ** 0.7 * largest(force) * terms.split()[0].iterative
+        return jnp.sum(jnp.where(penalised & (jnp.abs(moved) > noise), jnp.sign(moved) * moved, 0))
 
     fixed = lax.stop_gradient((family, force))
 
@@ -329,7 +336,8 @@ def _solve_path(
     def finish(lam: jax.Array, outcome: Outcome) -> tuple[Solution, jax.Array]:
         terms = family(lam)
         loss = lax.stop_gradient(outcome.found.value - terms(outcome.found.x))
-        return conclude(Problem(form.g, terms), form, outcome), loss
+        problem = settings.solver.reformulate(Problem(form.g, terms), lam.dtype)
+        return conclude(problem, form, outcome), loss
 
     solutions, losses = lax.map(lambda each: finish(*each), (lambdas, outcomes))
     if not isinstance(form.g, LinearPredictor):
@@ -355,7 +363,7 @@ def _path_solver(options: Options) -> Callable[..., tuple[Outcome, None]]:
         def instance(k: jax.Array) -> Instance:
             terms = family(lambdas[k])
             fine = valid & (lambdas[k] >= 0) & all_hold(rules_within(terms))
-            return Instance(Problem(g, terms), settings, fine)
+            return Instance.of(Problem(g, terms), settings, fine)
 
         return solve_in_order(instance, jnp.argsort(-lambdas), count, x0, options), None
 

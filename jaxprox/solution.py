@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
     """g, its gradient or its curvature left the range of the dtype. x is NaN."""
     INVALID_INPUT = 4
     """A traced argument is out of range; a concrete one would have raised. x is NaN."""
+    INFEASIBLE = 5
+    """No x meets the constraints. x is NaN."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -71,6 +73,8 @@ class Solution(Module):
     """
 
     aux: PyTree = None
+    _subgradient: PyTree = None
+    """For a loss with a kink, the one that proves x optimal, in the solver's variables."""
 
     def __init__(
         self,

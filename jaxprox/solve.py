@@ -30,8 +30,10 @@ from jaxprox.losses.base import Loss, Objective, Parametrization
 from jaxprox.losses.linear import Coefficients
 from jaxprox.solution import ConvergenceWarning, Solution, Stats, Status
 from jaxprox.solvers.active_set import ActiveSet
+from jaxprox.solvers.augmented_lagrangian import AugmentedLagrangian
 from jaxprox.solvers.base import Solver, require_solver
 from jaxprox.solvers.prox_newton import ProxNewton
+from jaxprox.solvers.thresholding import Thresholding
 from jaxprox.solvers.working_set import GAVE_UP, WorkingSet
 
 # Entries of data below which a batch takes milliseconds anyway.
@@ -113,10 +115,13 @@ def configure(
     verbose: bool = False,
 ) -> tuple[Settings, Options]:
     dtype = arguments.dtype
-    solver = WorkingSet() if solver is None else require_solver("solver", solver)
+    kinked = not getattr(arguments.loss, "smooth", True)
+    solver = _default_for(arguments, kinked) if solver is None else require_solver("solver", solver)
     solver = ProxNewton(inner=solver) if isinstance(solver, ActiveSet) else solver
     if isinstance(solver, ProxNewton) and isinstance(solver.inner, ActiveSet):
         solver = WorkingSet(solver) if solver.hessian.exact else solver
+    if kinked and not isinstance(solver, AugmentedLagrangian):
+        solver = AugmentedLagrangian(solver)
     tol = as_scalar("tol", default_tol(dtype) if tol is None else tol)
     tol = cast(tol if jnp.issubdtype(tol.dtype, jnp.floating) else tol.astype(dtype), dtype)
     max_iter = solver.max_iter if max_iter is None else as_count("max_iter", max_iter, least=0)
@@ -126,6 +131,16 @@ def configure(
     return settings, Options(
         bool(history) * (max_iter + 1), bool(verbose), arguments.x0 is not None
     )
+
+
+def _default_for(arguments: Arguments, kinked: bool) -> Solver:
+    if arguments.terms.jumps:
+        if kinked or arguments.terms.split()[0].iterative:
+            raise ValueError(
+                "L0, Cardinality and Rank need a smooth loss, and other penalties with exact proxes."
+            )
+        return Thresholding()
+    return AugmentedLagrangian() if kinked or arguments.terms.split()[0].iterative else WorkingSet()
 
 
 def parametrize(
@@ -163,11 +178,16 @@ def conclude(
     if form.change is not None and jax.tree.leaves(problem.h):
         problem = problem.replace(basis=form.change)
 
-    both = attach(problem, found, kept)
+    solved = problem.at_solution(found)
+    both = attach(solved, found, kept)
+    slopes = None
+    if found.multipliers is not None and getattr(problem, "model", None):
+        slopes = (solved.loss.g if problem.coupled else solved.loss).evaluate(both[:-1]).gradient  # type: ignore[attr-defined]
     both = jnp.append(form.decode(both[:-1]), both[-1])
     both = or_nan(jnp.where(status >= Status.NONFINITE, jnp.nan, both), found.trusted, problem)
     x, stats = problem.h.layout.unravel(both[:-1]), Stats(*outcome.counts)
-    return Solution(x, both[-1], residual, status, stats, outcome.history)
+    solution = Solution(x, both[-1], residual, status, stats, outcome.history)
+    return solution if slopes is None else solution.replace(_subgradient=slopes)
 
 
 @functools.cache
@@ -201,15 +221,14 @@ def _batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisat
 def solve_within(arguments: Arguments, settings: Settings, *, options: Options) -> Solution:
     """A solve that is part of a larger program."""
     form = parametrize(arguments, not settings.solver.needs_user_variables)
-    problem = Problem(form.g, arguments.terms)
     x0 = start_for(arguments, form)
-    instance = Instance(
-        problem,
+    instance = Instance.of(
+        Problem(form.g, arguments.terms),
         settings,
         all_hold([] if options.checked else [*arguments.rules(), *settings.rules()]),
     )
     return conclude(
-        problem, form, *saved(_batched_solver(options)(*lax.stop_gradient((instance, x0))))
+        instance.problem, form, *saved(_batched_solver(options)(*lax.stop_gradient((instance, x0))))
     )
 
 
@@ -261,6 +280,7 @@ _ADVICE = {
     ),
     Status.NONFINITE: "Check that the data and g(x0) are finite, and that a minimiser exists.",
     Status.INVALID_INPUT: "An argument is out of range.",
+    Status.INFEASIBLE: "No x meets the constraints; loosen them.",
 }
 
 
@@ -287,7 +307,7 @@ def warn_unless_converged(
     stuck = status == Status.STALLED or (status == Status.MAX_ITER and steps >= _MANY_STEPS)
     endless = _running_off(arguments, solution.x, tol) if stuck and arguments else None
     message += endless or _ADVICE[status]
-    if residual.dtype == np.float32 and status != Status.INVALID_INPUT and not endless:
+    if residual.dtype == np.float32 and status < Status.INVALID_INPUT and not endless:
         message += (
             " It ran in float32, which can't reach a tol much below 1e-6 or tell nearly dependent "
             "columns apart; for float64, pass "
@@ -320,7 +340,7 @@ def _running_off(arguments: Arguments, x: PyTree, tol: ArrayLike) -> str | None:
 def _recession(arguments: Arguments, x: PyTree, tol: ArrayLike) -> PyTree:
     form = arguments.loss.parametrize(arguments.free)
     problem = Problem(form.g, arguments.terms)
-    if not recession.is_possible(problem):
+    if problem.needs_multipliers or not recession.is_possible(problem):
         return None
     point, start = problem.g.evaluate(form.encode(ravel(x))), form.encode(ravel(arguments.start))
     return problem.h.layout.unravel(recession.direction(problem, point, start, jnp.asarray(tol)))

@@ -40,6 +40,7 @@ class FixedPoint(NamedTuple):
     dual: Dual | None
     trusted: jax.Array
     """Whether the point is near enough to a solution for a derivative to mean something."""
+    multipliers: PyTree = None
 
 
 class Factorisation(NamedTuple):

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._jax.numerics import along_rows
-from jaxprox.losses.cox import Cox
 from jaxprox.losses.linear import LinearModel
 
 LARGER_IS_BETTER = "auc", "concordance"
@@ -44,7 +43,7 @@ class HeldOut(NamedTuple):
 def check_measure(measure: Any, g: LinearModel) -> None:
     if measure is None or callable(measure):
         return
-    if isinstance(g, Cox):
+    if g.shares_terms:
         names = ["deviance", "concordance"]
     elif g.classifies:
         names = ["deviance", "error"] + ["auc"] * (not g.outputs) + ["mse", "mae"] * g.of_chances
@@ -71,20 +70,21 @@ def score(measure: str | None, held: HeldOut, z: jax.Array) -> jax.Array:
         case "mae":
             return held.mean(jnp.abs(held.errors(z)))
         case "error":
-            wrong = jnp.argmax(z, axis=1) != y if g.outputs else (z > 0) != (y > 0)
+            share = jnp.maximum(y, 0)
+            wrong = jnp.argmax(z, axis=1) != y if g.outputs else jnp.where(z > 0, 1 - share, share)
             value = held.mean(wrong.astype(z.dtype))
         case "auc":
-            value = _auc(lax.stop_gradient(z), y > 0, held.weights)
+            value = _auc(lax.stop_gradient(z), jnp.maximum(y, 0), held.weights)
         case _:
             value = _concordance(held, lax.stop_gradient(z))
     return jnp.where(jnp.isnan(jnp.sum(z)), jnp.nan, value)
 
 
 def _excess(g: LinearModel, z: jax.Array, y: jax.Array) -> jax.Array:
-    excess = g.row_loss(z, y) - g.least_row_loss(y)
-    if not g.of_chances:
-        return excess
-    return jnp.clip(excess, -jnp.log1p(-_LEAST_CHANCE), -jnp.log(_LEAST_CHANCE))
+    loss = g.row_loss(z, y)
+    if g.of_chances:
+        loss = jnp.clip(loss, -jnp.log1p(-_LEAST_CHANCE), -jnp.log(_LEAST_CHANCE))
+    return loss - g.least_row_loss(y)
 
 
 def _below(keys: jax.Array, weights: jax.Array, *bounds: jax.Array) -> list[jax.Array]:
@@ -100,7 +100,7 @@ def _ranks(values: jax.Array) -> jax.Array:
 
 def _auc(z: jax.Array, positive: jax.Array, weights: jax.Array) -> jax.Array:
     """The chance that a positive row scores above a negative one. Ties count a half."""
-    ranks, (yes, no) = _ranks(z), (jnp.where(side, weights, 0) for side in (positive, ~positive))
+    ranks, (yes, no) = _ranks(z), (weights * positive, weights * (1 - positive))
     return yes @ sum(_below(ranks, no, ranks, ranks + 1)) / (2 * jnp.sum(yes) * jnp.sum(no))
 
 

@@ -35,6 +35,15 @@ class Problem(Module):
         return self.loss.matrix_free
 
     @property
+    def needs_multipliers(self) -> bool:
+        """Whether g has a kink, or h has no exact prox."""
+        return self.h.iterative or (self.predictor is not None and not self.predictor.model.smooth)
+
+    def at_solution(self, found: PyTree) -> "Problem":
+        """The problem to differentiate."""
+        return self
+
+    @property
     def predictor(self) -> LinearPredictor | None:
         """The loss, if it is a function of linear predictions."""
         return self.loss if isinstance(self.loss, LinearPredictor) else None

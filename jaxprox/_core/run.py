@@ -39,6 +39,10 @@ class Instance(NamedTuple):
     settings: Settings
     valid: jax.Array
 
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings, valid: jax.Array) -> "Instance":
+        return cls(settings.solver.reformulate(problem, settings.tol.dtype), settings, valid)
+
     @property
     def solver(self) -> Any:
         return self.settings.solver.suited_to(self.problem)
@@ -81,7 +85,7 @@ def solve_in_order(
         changed = (last.kept == 0) | some(x != last.point.x) | (problem.remainder is not None)
         point = when(changed, lambda _, x: _evaluate(problem, x), last.point, x)
         state = State.at(problem, point, settings.tol, work(evaluations=1))
-        memory = own.solver.resume(problem, state._replace(memory=last.memory))
+        memory = own.solver.resume(problem, state._replace(memory=last.memory, kept=last.kept))
         outcome, state = _solve(
             own, state._replace(memory=memory, kept=last.kept, trend=trend), options
         )
@@ -141,6 +145,7 @@ def _solve(instance: Instance, state: State, options: Options) -> tuple[Outcome,
         instance.solver, problem, state._replace(point=point), max_iter, options, history
     )
 
+    problem, state, multipliers, infeasible = instance.solver.finish(problem, state)
     end, residual = state.point, state.residual
     value = problem.objective(end)
     # A gradient that underflows, as with separable classes, leaves x and f as good as ever.
@@ -154,9 +159,14 @@ def _solve(instance: Instance, state: State, options: Options) -> tuple[Outcome,
     status: Any = jnp.where(state.iterations >= max_iter, Status.MAX_ITER, Status.STALLED)
     status = jnp.where((residual <= tol) & jnp.isfinite(value), Status.CONVERGED, status)
     status = jnp.where(valid, jnp.where(broken, Status.NONFINITE, status), Status.INVALID_INPUT)
+    if multipliers is not None:
+        status, broken = (
+            jnp.where(infeasible & valid, Status.INFEASIBLE, status),
+            broken | infeasible,
+        )
     # A stall at the floor that rounding sets is a solution; one far above it is not.
     trusted = ~broken & ((status != Status.STALLED) | (residual <= eps(value) ** (1 / 3)))
     dual = state.dual and state.dual._replace(accuracy=jnp.zeros_like(value))
-    found = FixedPoint(end.x, value, end.gradient, state.scaling.step, dual, trusted)
+    found = FixedPoint(end.x, value, end.gradient, state.scaling.step, dual, trusted, multipliers)
     residual = jnp.where(broken, state.residual, residual)
     return Outcome(found, residual, status.astype(jnp.int32), state.counts, history), state

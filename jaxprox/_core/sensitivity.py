@@ -64,7 +64,9 @@ class Sensitivity:
             H = matrix_of(problem.g.hessian(point), point.x.size, point.x.dtype, self.z.size)
         M, P = system.dense(H, problem.h.separable)
         fixed = lax.stop_gradient((M, P, system.root))
-        solve = differentiable_solve(lambda v: M @ v, lambda rhs: solve_dense(*fixed, rhs))
+        solve = differentiable_solve(
+            lambda v: M @ v, lambda rhs: solve_dense(*fixed, rhs, many=True)
+        )
         side = (jnp.diag(P) if P.ndim == 1 else P) * system.root[None, :]
         solved = jax.vmap(solve, 1, 1)(side)
         self.matrix = (P * system.root)[:, None] * solved if P.ndim == 1 else side.T @ solved

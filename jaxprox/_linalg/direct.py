@@ -42,11 +42,13 @@ def cholesky_inverse(factor: jax.Array) -> jax.Array:
     return jnp.hstack([jnp.vstack([top @ top.T, right[:half].T]), right])
 
 
-def solve_dense(M: jax.Array, P: jax.Array, root: jax.Array, rhs: jax.Array) -> jax.Array:
+def solve_dense(
+    M: jax.Array, P: jax.Array, root: jax.Array, rhs: jax.Array, many: bool = False
+) -> jax.Array:
     """A z with Mz = rhs. If there are many or none, root·Pz is the least-squares one of least norm.
 
     Cholesky's factorisation is tried first; an eigendecomposition takes over where M is singular
-    or indefinite.
+    or indefinite. `many` says that this is mapped over as many right sides as unknowns.
     """
     identity = jnp.eye(len(M), dtype=M.dtype)
     diagonal = jnp.abs(diagonal_of(M))
@@ -70,7 +72,8 @@ def solve_dense(M: jax.Array, P: jax.Array, root: jax.Array, rhs: jax.Array) -> 
         inverse = jnp.where(null, 0, 1 / jnp.where(null, 1, values))
         return kept @ (inverse * (rhs @ kept))
 
-    return when(~regular, pseudo_inverse, unit * cholesky_solve(factor, unit * rhs), M)
+    z = cholesky_inverse(factor) @ (unit * rhs) if many else cholesky_solve(factor, unit * rhs)
+    return when(~regular, pseudo_inverse, unit * z, M)
 
 
 def _orthonormal_span(vectors: jax.Array, chosen: jax.Array) -> jax.Array:

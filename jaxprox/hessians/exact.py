@@ -13,6 +13,7 @@ from jaxprox._jax.control import when
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import diagonal_of
 from jaxprox._jax.types import ArrayLike, PyTree
+from jaxprox._linalg.probing import matrix_of
 from jaxprox.hessians.base import Curvature, Feedback, Hessian, linearised
 from jaxprox.hessians.subsampled import rows_of
 from jaxprox.losses.smooth import (
@@ -60,6 +61,11 @@ class Exact(Hessian):
         self, problem: Problem, point: Point, scaling: Scaling, memory: PyTree
     ) -> tuple[Curvature, PyTree]:
         g, loss = problem.g, problem.loss
+        if isinstance(g, PlusSeparable) and g is not loss and not g.separable:
+            if memory is None:
+                return Curvature(g.hessian(point)), None
+            own = matrix_of(g.own_hessian(point), point.x.size, point.x.dtype)
+            return Curvature.of_matrix(memory.matrix + own), memory
         shift = g.shift(point) if isinstance(g, PlusSeparable) and g is not loss else 0.0
         rows = finite_sum_of(loss, point)
         rows = rows and linearised(rows)

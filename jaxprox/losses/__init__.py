@@ -1,25 +1,41 @@
-"""Smooth losses: the g in g + h."""
+"""Losses: the g in g + h."""
 
-from jaxprox.losses.classification import Logistic, Multinomial, SquaredHinge
+from jaxprox.losses.classification import Logistic, Multinomial, Probit, SquaredHinge
 from jaxprox.losses.cox import Cox
 from jaxprox.losses.linear import Coefficients, LinearModel
 from jaxprox.losses.logdet import LogDet
+from jaxprox.losses.nonsmooth import Hinge, Quantile, SquareRoot
 from jaxprox.losses.quadratic import Quadratic
-from jaxprox.losses.regression import GLM, Gamma, Huber, LeastSquares, Poisson, StudentT
+from jaxprox.losses.regression import (
+    GLM,
+    Gamma,
+    Huber,
+    LeastSquares,
+    NegativeBinomial,
+    Poisson,
+    StudentT,
+    Tweedie,
+)
 
 __all__ = [
     "GLM",
     "Coefficients",
     "Cox",
     "Gamma",
+    "Hinge",
     "Huber",
     "LeastSquares",
     "LinearModel",
     "LogDet",
     "Logistic",
     "Multinomial",
+    "NegativeBinomial",
     "Poisson",
+    "Probit",
     "Quadratic",
+    "Quantile",
+    "SquareRoot",
     "SquaredHinge",
     "StudentT",
+    "Tweedie",
 ]

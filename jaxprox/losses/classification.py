@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
 
 from jaxprox._input.arrays import as_count
@@ -19,7 +20,7 @@ class _OfLabels(LinearModel):
         return jnp.zeros_like(y)
 
 
-class _Binary(_OfLabels):
+class Binary(_OfLabels):
     def rules(self) -> list[Rule]:
         labels = Rule(
             "y must hold the labels {0, 1} or {-1, 1}, or booleans; for other labels pass "
@@ -36,7 +37,7 @@ def _tail(margin: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
-def _log_loss(margin: jax.Array) -> jax.Array:
+def log_loss(margin: jax.Array) -> jax.Array:
     return jnp.where(margin > 0, 0, -margin) + jnp.log1p(_tail(margin))
 
 
@@ -48,14 +49,15 @@ def _miss(margin: jax.Array) -> jax.Array:
 
 
 # By hand, since autodiff's σ(1 − σ) rounds to zero in one tail, and all three share one exp.
-_log_loss.defjvps(lambda tangent, _, margin: -_miss(margin) * tangent)
+log_loss.defjvps(lambda tangent, _, margin: -_miss(margin) * tangent)
 _miss.defjvps(lambda tangent, miss, margin: -miss * _miss(-margin) * tangent)
 
 
-class Logistic(_Binary):
+class Logistic(_OfLabels):
     """The mean of log(1 + exp(−yz)), for labels {0, 1}, {−1, 1} or booleans.
 
-    The arguments are those of `LinearModel`.
+    y may also hold proportions in [0, 1], with the numbers of trials as `sample_weight`. The
+    arguments are those of `LinearModel`.
 
     >>> g = losses.Logistic([[1.0], [2.0], [3.0], [4.0]], [1, 1, 0, 1], intercept=True)
     >>> print(f"{jp.minimize(g, penalties.L1(10.0)).x.intercept:.3f}")  # log 3
@@ -65,19 +67,52 @@ class Logistic(_Binary):
     positive = of_chances = known_scale = True
     inverse_link = staticmethod(jax.nn.sigmoid)
 
+    def rules(self) -> list[Rule]:
+        labels = Rule(
+            "y must hold the labels {0, 1} or {-1, 1}, booleans or proportions; for other labels "
+            "pass y == positive_label, and for more than two classes use Multinomial.",
+            lambda y: ((y >= 0) & (y <= 1)).all() | (abs(y) == 1).all(),
+            (self.y,),
+        )
+        return [*super().rules(), labels]
+
     def solvable(self, free: tuple[bool, ...]) -> list[Rule]:
         return self.needs(
             free,
             "y has only one class, so the intercept has no finite optimum; add rows of the other "
             "class or use intercept=False.",
-            lambda y, counted: ((y > 0) & counted).any() & ((y <= 0) & counted).any(),
+            lambda y, counted: ((y > 0) & counted).any() & ((y < 1) & counted).any(),
         )
 
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        return _log_loss(jnp.where(y > 0, z, -z))
+        margin = jnp.where(y > 0.5, z, -z)
+        return log_loss(margin) + jnp.where(y > 0.5, 1 - y, jnp.where(y < 0, 0, y)) * margin
+
+    def least_row_loss(self, y: jax.Array) -> jax.Array:
+        mixed = (y > 0) & (y < 1)
+        y = jnp.where(mixed, y, 0.5)
+        return jnp.where(mixed, -y * jnp.log(y) - (1 - y) * jnp.log1p(-y), 0)
 
 
-class SquaredHinge(_Binary):
+class Probit(Binary):
+    """The mean of −log Φ(yz), with the labels and arguments of `Logistic`.
+
+    >>> print(f"{jp.minimize(losses.Probit(jnp.ones((4, 1)), [1, 1, 1, 0])).x[0]:.3f}")  # Φ⁻¹(¾)
+    0.674
+    """
+
+    positive = of_chances = known_scale = True
+    inverse_link = staticmethod(jax.scipy.special.ndtr)
+    solvable = Logistic.solvable  # type: ignore[assignment]
+
+    def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        margin = jnp.where(y > 0, z, -z)
+        # `log_ndtr` alone rounds the small losses of sure rows, which are all that they count by.
+        sure = -jnp.log1p(-jax.scipy.special.ndtr(-jnp.where(margin > 0, margin, 0)))
+        return jnp.where(margin > 0, sure, -jax.scipy.special.log_ndtr(margin))
+
+
+class SquaredHinge(Binary):
     """The mean of max(0, 1 − yz)², with the labels and arguments of `Logistic`."""
 
     may_run_off = False
@@ -177,4 +212,4 @@ class Multinomial(_OfLabels):
         own = y[:, None] == jnp.arange(self.outputs[0], dtype=y.dtype)[None, :]
         # As a two-class loss against all the others, so that a sure row keeps its tiny terms.
         others = jax.nn.logsumexp(jnp.where(own, -jnp.inf, z), axis=1)
-        return _log_loss(jnp.sum(jnp.where(own, z, 0), axis=1) - others)
+        return log_loss(jnp.sum(jnp.where(own, z, 0), axis=1) - others)

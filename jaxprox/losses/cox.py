@@ -48,7 +48,7 @@ class Cox(LinearModel):
 
     static = ("ties", "stratum_names")
     elementwise = row_separable = False
-    convex = classifies = known_scale = True
+    convex = classifies = known_scale = shares_terms = True
     inverse_link = staticmethod(jnp.exp)
     response = "event"
     _risk_sets: RiskSets | None = None

@@ -92,6 +92,10 @@ class LinearModel(Loss):
     """Whether `row_loss` treats each entry of z alone."""
     row_separable: bool = True
     """Whether the loss is a sum over rows."""
+    smooth: bool = True
+    """Whether the loss has a gradient everywhere."""
+    shares_terms: bool = False
+    """Whether a row's loss depends on other rows' data, so that none can be scored alone."""
     quadratic: bool = False
     """Whether `row_loss` is quadratic in z."""
     convex: bool = False

@@ -13,6 +13,7 @@ from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import sum_of
 from jaxprox._jax.tracing import Traced
 from jaxprox._jax.types import ArrayLike, MatrixLike, Shape
+from jaxprox.losses.classification import log_loss
 from jaxprox.losses.linear import LinearModel
 from jaxprox.operators.base import Operator
 from jaxprox.operators.complex import design_in_pairs, in_pairs, is_complex
@@ -102,6 +103,70 @@ class Poisson(LinearModel):
     @property
     def anchored(self) -> ArrayLike:
         return self.y > 0
+
+
+class NegativeBinomial(LinearModel):
+    """The mean of (y + 1/alpha)·log(1 + alpha·μ) − yz, with μ = exp(z), for counts y ≥ 0.
+
+    That is the negative log-likelihood for the variance μ + alpha·μ², less its terms without z. The
+    other arguments are those of `LinearModel`.
+
+    >>> jnp.exp(jp.minimize(losses.NegativeBinomial(jnp.ones((2, 1)), [1, 5])).x).round(3)
+    Array([3.], dtype=float32)
+    """
+
+    convex = known_scale = True
+    inverse_link = staticmethod(jnp.exp)
+    solvable, null_intercept = Poisson.solvable, Poisson.null_intercept  # type: ignore[assignment]
+
+    def __init__(self, X: MatrixLike, y: ArrayLike, alpha: ArrayLike = 1.0, **options: Any) -> None:
+        super().__init__(X, y, **options)
+        self.alpha = as_data("alpha", as_scalar("alpha", alpha), self.y.dtype)
+
+    def rules(self) -> list[Rule]:
+        return [*super().rules(), nonnegative("y", self.y), above("alpha", self.alpha)]
+
+    def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        odds = z + jnp.log(self.alpha)
+        return y * (log_loss(odds) + jnp.log(self.alpha)) + log_loss(-odds) / self.alpha
+
+    def least_row_loss(self, y: jax.Array) -> jax.Array:
+        return jnp.where(y > 0, self.row_loss(jnp.log(jnp.where(y > 0, y, 1)), y), 0)
+
+
+class Tweedie(LinearModel):
+    """The mean of μ^(2−p)/(2 − p) − y·μ^(1−p)/(1 − p), with μ = exp(z) and p = `power`.
+
+    That is the negative log-likelihood for the variance μᵖ, less its terms without z. The powers 1
+    and 2 give `Poisson` and `Gamma`, and between them y may be zero, as insurance claims are. Above 2
+    it is not convex. The other arguments are those of `LinearModel`.
+
+    >>> jnp.exp(jp.minimize(losses.Tweedie(jnp.ones((2, 1)), [0.0, 6.0])).x).round(3)
+    Array([3.], dtype=float32)
+    """
+
+    inverse_link = staticmethod(jnp.exp)
+    solvable, null_intercept = Poisson.solvable, Poisson.null_intercept  # type: ignore[assignment]
+    least_row_loss = NegativeBinomial.least_row_loss  # type: ignore[assignment]
+
+    def __init__(self, X: MatrixLike, y: ArrayLike, power: ArrayLike = 1.5, **options: Any) -> None:
+        super().__init__(X, y, **options)
+        self.power = as_data("power", as_scalar("power", power), self.y.dtype)
+
+    def rules(self) -> list[Rule]:
+        power = Rule(
+            "power must be finite and at least 1.", lambda p: (p >= 1) & (p < np.inf), (self.power,)
+        )
+        message = "y must be positive for a power of 2 or more."
+        positive = Rule(message, lambda y, p: (y > 0) | (p < 2), (self.y, self.power))
+        return [*super().rules(), nonnegative("y", self.y), power, positive]
+
+    def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        def integral(rate: jax.Array) -> jax.Array:
+            safe = jnp.where(rate == 0, 1, rate)
+            return jnp.where(rate == 0, z + rate * z * z / 2, jnp.exp(rate * z) / safe)
+
+        return integral(2 - self.power) - y * integral(1 - self.power)
 
 
 class Gamma(LinearModel):

@@ -200,7 +200,7 @@ def linearization_error(g: Smooth, start: Point, end: Point, magnitude: Scalar) 
 
 
 class PlusSeparable(SumOverRows):
-    """g plus a smooth function that acts on each coordinate alone."""
+    """g plus a smooth function that acts on each coordinate alone, or on small groups."""
 
     def __init__(self, g: Smooth, term: Callable[[jax.Array], jax.Array]) -> None:
         self.g, self.term = g, term
@@ -223,15 +223,26 @@ class PlusSeparable(SumOverRows):
         return jax.jvp(jax.grad(self.term), (point.x,), (jnp.ones_like(point.x),))[1]
 
     def hessian(self, point: Point) -> Product:
-        product, own = self.g.hessian(point), jax.linearize(jax.grad(self.term), point.x)[1]
+        product, own = self.g.hessian(point), self.own_hessian(point)
         return lambda v: product(v) + own(v)
+
+    def own_hessian(self, point: Point) -> Product:
+        return jax.linearize(jax.grad(self.term), point.x)[1]
+
+    @property
+    def separable(self) -> bool:
+        return getattr(self.term, "separable", True)
 
     def forms_matrix(self, size: int) -> bool:
         return self.g.forms_matrix(size)
 
     def matrix(self, point: Point) -> jax.Array:
-        return plus_diagonal(self.g.matrix(point), self.shift(point))
+        if self.separable:
+            return plus_diagonal(self.g.matrix(point), self.shift(point))
+        return self.g.matrix(point) + matrix_of(
+            self.own_hessian(point), point.x.size, point.x.dtype
+        )
 
     def finite_sum(self, point: Point) -> FiniteSum | None:
-        rows = finite_sum_of(self.g, point)
+        rows = finite_sum_of(self.g, point) if self.separable else None
         return rows and rows._replace(shift=rows.shift + self.shift(point))

@@ -97,6 +97,10 @@ class Operator(Module):
 
         return by_column(estimate, weights)
 
+    def exact_zeros(self, x: jax.Array, image: jax.Array) -> jax.Array:
+        """x with the zeros that follow from those of `image`, which is Ax up to a tolerance."""
+        return x
+
     def to_matrix(self, dtype: DType) -> jax.Array:
         """A as a dense matrix."""
         return matrix_of(self.matvec, self.shape[1], dtype).T

@@ -19,7 +19,8 @@ from jaxprox._jax.varying import per_device
 class Penalty(Module):
     """A function h with a prox: prox(x, step) = argmin h(y) + ‖y − x‖² / (2·step).
 
-    On a pytree it applies to each leaf and the values add. A subclass defines `leaf_value` and
+    `h1 + h2` is a sum, and `c * h` a multiple. On a pytree it
+    applies to each leaf and the values add. A subclass defines `leaf_value` and
     `leaf_prox`; one that acts on each coordinate alone should derive from `Separable`. Its
     attributes are traced, but for those that its class names in a tuple `static`.
     """
@@ -36,6 +37,23 @@ class Penalty(Module):
     """Whether h may be infinite."""
     iterative: bool = False
     """Whether the prox is found by an iteration on a dual variable."""
+    jumps: bool = False
+    """Whether h is so far from convex that its prox jumps, however short the step."""
+    of_groups: bool = False
+    """Whether the prox only scales groups of coordinates, and so keeps their zeros and signs."""
+    of_differences: bool = False
+    """Whether h depends only on the order of neighbours and the sizes of their differences."""
+    __array_ufunc__ = None  # So that a NumPy number times a penalty is left to the penalty.
+
+    def __add__(self, other: "Penalty") -> "Penalty":
+        """The sum of two penalties on the same x."""
+        raise NotImplementedError
+
+    def __mul__(self, factor: ArrayLike) -> "Penalty":
+        """The penalty times a number that is not negative."""
+        raise NotImplementedError
+
+    __radd__, __rmul__ = __add__, __mul__
 
     def _note_labels(self, arguments: list[Any]) -> None:
         if labels := [index for index in map(row_labels, arguments) if index is not None]:
@@ -92,6 +110,10 @@ class Penalty(Module):
     def restrict(self, rows: jax.Array, shape: Shape) -> "Penalty":
         """h as a function of x[rows], with the other rows of x held at zero."""
         return _Embedded(self, rows, shape)
+
+    def tie(self, step: jax.Array) -> jax.Array:
+        """The largest steps below these that the prox accepts."""
+        return step if self.takes_diagonal_steps else jnp.full_like(step, jnp.min(step))
 
     def pool(self, scores: jax.Array) -> jax.Array:
         """Raise each coordinate's score to the highest among those that must move with it."""
@@ -169,6 +191,13 @@ class PiecewiseQuadratic(Separable):
 
     def pieces(self) -> Pieces:
         raise NotImplementedError
+
+
+def has_pieces(penalty: Penalty) -> bool:
+    # A user's subclass that changes the formula has not changed the pieces with it.
+    names = {"pieces", "leaf_value", "leaf_prox"}
+    latest = next(kind for kind in type(penalty).__mro__ if names & vars(kind).keys())
+    return isinstance(penalty, PiecewiseQuadratic) and "pieces" in vars(latest)
 
 
 def check_shape(name: str, parameter: ArrayLike, shape: Shape) -> None:

@@ -1,22 +1,25 @@
 """Penalties of the form φ(Bx), whose prox is found on the dual."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxprox._input.arrays import cast
+from jaxprox._input.arrays import as_real, cast
 from jaxprox._jax.control import precise, repeat
 from jaxprox._jax.numerics import eps, largest, quotient
 from jaxprox._jax.tangents import instantiated, straight_through, with_tangent
-from jaxprox._jax.types import DType, MatrixLike, PyTree, Scalar, Shape
+from jaxprox._jax.types import ArrayLike, DType, MatrixLike, PyTree, Scalar, Shape
 from jaxprox._linalg.fixed_point import FixedPointSystem
 from jaxprox._linalg.krylov import differentiable_solve, solve_iteratively
 from jaxprox._linalg.probing import random_signs
 from jaxprox.operators.base import Operator
 from jaxprox.operators.convert import as_operator
+from jaxprox.operators.sparse import is_sparse
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.separable import Box, Zero
 
 # Dual steps in one prox. Total variation needs about 20 for each sample of its longest flat run.
 MAX_DUAL_STEPS = 20_000
@@ -25,7 +28,8 @@ MAX_DUAL_STEPS = 20_000
 class Composed(Penalty):
     """h(x) = penalty(operator @ x), for a convex penalty.
 
-    If the operator is orthogonal the prox is exact: Bᵀ·prox(Bx). Otherwise it is found by the
+    If the operator is orthogonal the prox is exact: Bᵀ·prox(Bx). Otherwise `minimize` uses
+    `solvers.AugmentedLagrangian`. The prox itself, which other solvers need, is then found by the
     fixed-point iteration FP²O of Micchelli, Shen and Xu on the dual, here with Nesterov's momentum
     and restarts in place of its averaging, and differentiated at that fixed point.
 
@@ -41,11 +45,7 @@ class Composed(Penalty):
     def __init__(self, penalty: Penalty, operator: MatrixLike) -> None:
         if not isinstance(penalty, Penalty):
             raise TypeError(f"penalty must be a penalty, but is {type(penalty).__name__}.")
-        if penalty.iterative or penalty.split()[1] is not None:
-            raise ValueError(
-                f"penalty must be convex with a closed-form prox, which {type(penalty).__name__} "
-                "is not; use L1 or GroupLasso, say, and put all linear maps in the operator."
-            )
+        _require_exact(penalty)
         self.penalty = penalty
         self.operator: Operator = as_operator("operator", operator)
 
@@ -58,20 +58,60 @@ class Composed(Penalty):
         if shape[: len(source)] != source or len(shape) > len(source) + 1:
             raise ValueError(f"x has shape {shape}, but the operator takes {source}.")
         penalty = self.penalty.bind(operator.output_shape + shape[len(source) :], dtype)
-        if operator.orthogonal:
-            return _Rotated(penalty, operator)
-        return DualPenalty(penalty, operator, _squared_norm(operator, dtype))
+        _require_exact(penalty)
+        return (_Rotated if operator.orthogonal else DualPenalty)(penalty, operator)
+
+
+def _require_exact(penalty: Penalty) -> None:
+    if penalty.iterative or penalty.jumps or penalty.split()[1] is not None:
+        raise ValueError(
+            f"penalty must be convex with a closed-form prox, which {type(penalty).__name__} "
+            "is not; use L1 or GroupLasso, say, and put all linear maps in the operator."
+        )
+
+
+class LinearConstraint(Composed):
+    """The constraint lower ≤ Ax ≤ upper. Equal bounds make an equality.
+
+    Add it to a penalty with `+`. A solve is `converged` only if x is feasible to its tolerance, and
+    ends with `Status.INFEASIBLE` if no x is. Solutions are differentiable in A and in the bounds.
+
+    Args:
+        A: A matrix, a sparse matrix or an operator. A vector is one row.
+        lower: A scalar or one number for each row, like `upper`. Either may be infinite.
+
+    >>> penalties.LinearConstraint([1.0, 1.0], upper=2.0).prox(jnp.array([3.0, 1.0])).round(4)
+    Array([2., 0.], dtype=float32)
+    """
+
+    def __init__(
+        self, A: MatrixLike, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
+    ) -> None:
+        if not isinstance(A, Operator) and not is_sparse(A) and np.ndim(A) == 1:
+            A = as_real("A", A)[None, :]
+        super().__init__(Box(lower, upper), as_operator("A", A))
+        rows = self.operator.output_shape
+        for name, bound in self.penalty._fields().items():
+            if bound.shape[: len(rows)] not in ((), rows, (1,) * len(rows)):
+                raise ValueError(f"{name} has shape {bound.shape}, but A gives shape {rows}.")
+
+    def _stored_arguments(self) -> dict[str, Any]:
+        return {"A": self.operator, **self.penalty._fields()}
 
 
 class _Rotated(Penalty):
     def __init__(self, penalty: Penalty, operator: Operator) -> None:
         self.penalty, self.operator = penalty, operator
 
+    @property
+    def constrains(self) -> bool:  # type: ignore[override]
+        return self.penalty.constrains
+
     def leaf_value(self, x: jax.Array) -> jax.Array:
-        return _value_near(self.penalty, self.operator @ x, x)
+        return value_near(self.penalty, self.operator @ x, x)
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        return self.operator.adjoint(_prox(self.penalty, self.operator @ x, step))
+        return self.operator.adjoint(prox_of(self.penalty, self.operator @ x, step))
 
 
 class _Momentum(NamedTuple):
@@ -84,23 +124,26 @@ class _Momentum(NamedTuple):
 
 
 class DualPenalty(Penalty):
-    """φ(Bx) for arrays of one shape. Its prox is u − step·Bᵀv, for a dual v in ∂φ."""
+    """base(x) + φ(Bx) for one shape. Its prox is base's at u − step·Bᵀv, for a dual v in ∂φ."""
 
     iterative = True
 
-    def __init__(self, penalty: Penalty, operator: Operator, squared_norm: Scalar = None) -> None:
-        self.penalty, self.operator, self.squared_norm = penalty, operator, squared_norm
+    def __init__(self, penalty: Penalty, operator: Operator, base: Penalty | None = None) -> None:
+        self.penalty, self.operator, self.base = penalty, operator, base or Zero()
+
+    @property
+    def constrains(self) -> bool:  # type: ignore[override]
+        return self.penalty.constrains or self.base.constrains
 
     def dual_curvature(self, step: jax.Array) -> jax.Array:
         """A scalar or diagonal that dominates B·diag(step)·Bᵀ."""
-        return step * self.squared_norm
+        return step * _squared_norm(self.operator, step.dtype)
 
-    def tidy(self, x: jax.Array, image: jax.Array) -> jax.Array:
-        """x, made to show exactly the structure of `image`, which is Bx up to the tolerance."""
-        return x
+    def primal(self, u: jax.Array, step: jax.Array, dual: jax.Array) -> jax.Array:
+        return prox_of(self.base, u - step * self.operator.adjoint(dual), step)
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
-        return _value_near(self.penalty, self.operator @ x, x)
+        return self.base.leaf_value(x) + value_near(self.penalty, self.operator @ x, x)
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         # No outer loop will carry on from here, so it gets more steps, and is NaN if they fail.
@@ -109,12 +152,11 @@ class DualPenalty(Penalty):
         return jnp.where(error <= eps(x) ** (2 / 3), y, jnp.nan)
 
     def dual_step(
-        self, u: jax.Array, step: jax.Array, dual: jax.Array
+        self, u: jax.Array, step: jax.Array, dual: jax.Array, curvature: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """One turn of FP²O: the new dual, and the image prox_φ(…) that Bx is heading for."""
-        curvature = self.dual_curvature(step)
-        target = self.operator @ (u - step * self.operator.adjoint(dual)) + curvature * dual
-        image = _prox(self.penalty, target, curvature)
+        target = self.operator @ self.primal(u, step, dual) + curvature * dual
+        image = prox_of(self.penalty, target, curvature)
         return (target - image) / curvature, image
 
     def prox_from(
@@ -124,8 +166,12 @@ class DualPenalty(Penalty):
         accuracy = 0.0 if self.penalty.constrains else accuracy  # A rough x would be infeasible.
         given = lax.stop_gradient((self, u, step, dual, accuracy))
         dual, image, error = _solve_dual(*given, max_steps)
-        x = u - step * self.operator.adjoint(_at_fixed_point(dual, self, u, step))
-        return straight_through(self.tidy(lax.stop_gradient(x), image), x), dual, error
+        x = self.primal(u, step, _at_fixed_point(dual, self, u, step))
+        return (
+            straight_through(self.operator.exact_zeros(lax.stop_gradient(x), image), x),
+            dual,
+            error,
+        )
 
 
 @jax.jit
@@ -138,12 +184,13 @@ def _solve_dual(
     accuracy: Scalar,
     max_steps: Scalar,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    root = jnp.sqrt(h.dual_curvature(step))
+    curvature = h.dual_curvature(step)
+    root = jnp.sqrt(curvature)
     accuracy = jnp.maximum(accuracy, 4 * eps(u))  # The least that rounding allows.
     size = largest(u / jnp.sqrt(step))
 
     def advance(m: _Momentum) -> tuple[_Momentum, jax.Array]:
-        new, image = h.dual_step(u, step, m.ahead)
+        new, image = h.dual_step(u, step, m.ahead, curvature)
         move, travel = root * (new - m.ahead), root * (new - m.dual)
         since = jnp.where(jnp.sum(move * travel) < 0, 0, m.since_restart + 1)
         ahead = new + since / (since + 3) * (new - m.dual)
@@ -167,16 +214,17 @@ def _at_fixed_point(primals: PyTree, tangents: PyTree) -> jax.Array:
 
     def conjugate_prox(w: jax.Array) -> jax.Array:
         target = curvature * w.reshape(shape)
-        return ((target - _prox(h.penalty, target, curvature)) / curvature).ravel()
+        return ((target - prox_of(h.penalty, target, curvature)) / curvature).ravel()
 
+    x, response = jax.linearize(lambda dual: h.primal(u, step, dual), dual)
     system = FixedPointSystem.at(
         conjugate_prox,
-        (dual + B @ (u - step * B.adjoint(dual)) / curvature).ravel(),
-        lambda v: (B @ (step * B.adjoint(v.reshape(shape)))).ravel(),
+        (dual + B @ x / curvature).ravel(),
+        lambda v: -(B @ response(v.reshape(shape))).ravel(),
         jnp.broadcast_to(1 / curvature, shape).ravel(),
     )
     _, push = jax.jvp(
-        lambda h, u, step: h.dual_step(u, step, dual)[0],
+        lambda h, u, step: h.dual_step(u, step, dual, curvature)[0],
         primals[1:],
         instantiated(primals[1:], tangents[1:]),
     )
@@ -184,16 +232,16 @@ def _at_fixed_point(primals: PyTree, tangents: PyTree) -> jax.Array:
     return system.solve(push.ravel(), solve).reshape(shape)
 
 
-def _prox(penalty: Penalty, x: jax.Array, step: jax.Array) -> jax.Array:
-    return penalty.leaf_prox(
-        x, jnp.broadcast_to(step, x.shape) if penalty.takes_diagonal_steps else step
-    )
+def prox_of(penalty: Penalty, x: jax.Array, step: jax.Array) -> jax.Array:
+    """The prox for a scalar step, or for steps that have been through `tie`."""
+    each = penalty.takes_diagonal_steps
+    return penalty.leaf_prox(x, jnp.broadcast_to(step, x.shape) if each else step.ravel()[0])
 
 
-def _value_near(penalty: Penalty, image: jax.Array, x: jax.Array) -> jax.Array:
+def value_near(penalty: Penalty, image: jax.Array, x: jax.Array) -> jax.Array:
     """φ(Bx), forgiving a constraint the error that an iterative or rotated prox leaves in Bx."""
     value = penalty.leaf_value(image)
-    feasible = _prox(penalty, lax.stop_gradient(image), jnp.asarray(eps(x) ** 2, x.dtype))
+    feasible = prox_of(penalty, lax.stop_gradient(image), jnp.asarray(eps(x) ** 2, x.dtype))
     close = largest(feasible - image) <= eps(x) ** 0.4 * jnp.maximum(largest(image), largest(x))
     return jnp.where(
         jnp.isinf(value) & close, penalty.leaf_value(straight_through(feasible, image)), value

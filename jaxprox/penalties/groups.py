@@ -10,15 +10,16 @@ from jaxprox._input.rules import weight
 from jaxprox._jax.module import Rule
 from jaxprox._jax.types import ArrayLike, DType, Shape
 from jaxprox.penalties.base import Penalty, check_shape, take_rows
+from jaxprox.penalties.exact_sums import exact_sum
 from jaxprox.penalties.partition import Partition
-from jaxprox.penalties.separable import magnitude, soft_threshold
+from jaxprox.penalties.separable import L1
 
 
 class _Grouped(Penalty):
-    """Σ l1ᵢ|xᵢ| + lam Σ weightsⱼ‖xⱼ‖ + ½·ridge·‖x‖². A term that is `None` is left out."""
+    """lam Σ weightsⱼ‖xⱼ‖ + ½·ridge·‖x‖², with no ridge if that is `None`."""
 
     static = ("lam_name",)
-    takes_diagonal_steps = restrictable = fixed_kinks = True
+    takes_diagonal_steps = restrictable = fixed_kinks = of_groups = True
 
     def __init__(
         self,
@@ -45,7 +46,7 @@ class _Grouped(Penalty):
     def _stored_arguments(self) -> dict[str, Any]:
         return self._fields() | {self.lam_name: self.lam, "groups": self.groups.labels}
 
-    def bind(self, shape: Shape, dtype: DType) -> Self:
+    def bind(self, shape: Shape, dtype: DType) -> Penalty:
         groups = self.groups.bind(shape)
         self._check_counts(groups.count)
         for name, value in self._per_coordinate().items():
@@ -67,15 +68,11 @@ class _Grouped(Penalty):
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
         value = jnp.sum(self._strength * self.groups.norms(x))
-        if self.lam_l1 is not None:
-            value += jnp.sum(self.lam_l1 * magnitude(x))
         if self.ridge is not None:
             value += jnp.sum(self.ridge * x * x) / 2
         return value
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        if self.lam_l1 is not None:
-            x = soft_threshold(x, step * self.lam_l1)
         if self.ridge is not None:
             x, step = x / (1 + step * self.ridge), step / (1 + step * self.ridge)
         return self.groups.shrink(x, step, self._strength)
@@ -128,3 +125,7 @@ class SparseGroupLasso(_Grouped):
         self, lam_l1: ArrayLike, lam_group: ArrayLike, groups: ArrayLike, weights: ArrayLike = None
     ) -> None:
         super().__init__("lam_group", lam_group, groups, weights, l1=lam_l1)
+
+    def bind(self, shape: Shape, dtype: DType) -> Penalty:
+        bound: Any = super().bind(shape, dtype)
+        return exact_sum([bound.replace(lam_l1=None), L1(bound.lam_l1).bind(shape, dtype)])[0]

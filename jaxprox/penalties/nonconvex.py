@@ -1,16 +1,17 @@
 """Penalties that start like ℓ1 and level off, so that large coefficients are not shrunk."""
 
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 
-from jaxprox._input.arrays import as_parameter
+from jaxprox._input.arrays import as_parameter, as_scalar, cast
 from jaxprox._input.rules import above
 from jaxprox._jax.module import Rule
-from jaxprox._jax.numerics import quotient
-from jaxprox._jax.types import ArrayLike
+from jaxprox._jax.numerics import quotient, safe_sqrt
+from jaxprox._jax.types import ArrayLike, DType, Shape
 from jaxprox.penalties.base import Penalty, Separable, Weighted
+from jaxprox.penalties.groups import GroupLasso
 from jaxprox.penalties.separable import L1, magnitude
 
 
@@ -44,6 +45,10 @@ class _Folded(Weighted):
     def split(self) -> tuple[Penalty, Penalty]:
         return L1(self.lam), _Remainder(self)
 
+    @property
+    def _slope(self) -> ArrayLike:
+        return self.lam
+
     def _values(self, size: jax.Array) -> jax.Array:
         size = jnp.where(size < self.gamma * self.lam, size, self.gamma * self.lam)
         past = jnp.where(size > self.knee * self.lam, size - self.knee * self.lam, 0)
@@ -51,13 +56,13 @@ class _Folded(Weighted):
 
 
 class _Remainder(Separable):
-    """A folded penalty less lam·|x|: smooth and concave."""
+    """A penalty less its slope at zero times |x|: smooth and concave."""
 
-    def __init__(self, penalty: _Folded) -> None:
+    def __init__(self, penalty: Any) -> None:
         self.penalty = penalty
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
-        return jnp.sum(self.penalty._values(magnitude(x)) - self.penalty.lam * magnitude(x))
+        return jnp.sum(self.penalty._values(magnitude(x)) - self.penalty._slope * magnitude(x))
 
 
 class MCP(_Folded):
@@ -86,3 +91,114 @@ class SCAD(_Folded):
 
     def __init__(self, lam: ArrayLike, gamma: ArrayLike = 3.7) -> None:
         super().__init__(lam, gamma)
+
+
+class LogSum(Weighted):
+    """Σ lam·log(1 + |xᵢ|/eps), which is not convex. A solve finds a stationary point.
+
+    >>> penalties.LogSum(2.0, 1.0).prox(jnp.array([3.5, 1.0]), 1.0)
+    Array([3., 0.], dtype=float32)
+    """
+
+    def __init__(self, lam: ArrayLike, eps: ArrayLike) -> None:
+        self.lam, self.eps = as_parameter("lam", lam), as_parameter("eps", eps)
+
+    def rules(self) -> list[Rule]:
+        return [*super().rules(), above("eps", self.eps)]
+
+    def leaf_value(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(self._values(magnitude(x)))
+
+    def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        # The larger root of the quadratic that stationarity gives, unless zero costs less.
+        size = jnp.abs(x)
+        square = (size + self.eps) ** 2 - 4 * step * self.lam
+        root = (size - self.eps + safe_sqrt(jnp.maximum(square, 0))) / 2
+        gains = step * self._values(jnp.abs(root)) + root * (root / 2 - size) < 0
+        return jnp.where((square > 0) & (root > 0) & gains, jnp.sign(x) * root, 0 * x)
+
+    def split(self) -> tuple[Penalty, Penalty]:
+        return L1(self._slope), _Remainder(self)
+
+    @property
+    def _slope(self) -> ArrayLike:
+        return self.lam / self.eps
+
+    def _values(self, size: jax.Array) -> jax.Array:
+        return self.lam * jnp.log1p(size / self.eps)
+
+
+class _FoldedGroups(Penalty):
+    """A folded penalty of each group's norm."""
+
+    kind: ClassVar[type[_Folded]]
+    restrictable = True
+
+    def __init__(self, lam: ArrayLike, groups: ArrayLike, gamma: ArrayLike) -> None:
+        self.convex: Any = GroupLasso(lam, groups)
+        self.gamma = as_scalar("gamma", gamma)
+
+    def rules(self) -> list[Rule]:
+        return [above("gamma", self.gamma, self.kind.knee)]
+
+    def _stored_arguments(self) -> dict[str, Any]:
+        return self.convex._stored_arguments() | {"gamma": self.gamma}
+
+    def bind(self, shape: Shape, dtype: DType) -> Self:
+        return self.replace(convex=self.convex.bind(shape, dtype), gamma=cast(self.gamma, dtype))
+
+    def restrict(self, rows: jax.Array, shape: Shape) -> Self:
+        return self.replace(convex=self.convex.restrict(rows, shape))
+
+    @property
+    def of_norms(self) -> _Folded:
+        return self.kind(self.convex.lam, self.gamma)
+
+    def leaf_value(self, x: jax.Array) -> jax.Array:
+        return self.of_norms.leaf_value(self.convex.groups.norms(x))
+
+    def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        norms = self.convex.groups.norms(x)
+        return x * self.convex.groups.spread(
+            quotient(self.of_norms.leaf_prox(norms, step), norms), x
+        )
+
+    def split(self) -> tuple[Penalty, Penalty]:
+        return self.convex, _GroupRemainder(self)
+
+
+class _GroupRemainder(Penalty):
+    def __init__(self, penalty: _FoldedGroups) -> None:
+        self.penalty = penalty
+
+    def restrict(self, rows: jax.Array, shape: Shape) -> Self:
+        return self.replace(penalty=self.penalty.restrict(rows, shape))
+
+    def leaf_value(self, x: jax.Array) -> jax.Array:
+        return _Remainder(self.penalty.of_norms).leaf_value(self.penalty.convex.groups.norms(x))
+
+
+class GroupMCP(_FoldedGroups):
+    """`MCP` of each group's norm, with `groups` as in `GroupLasso`. It is not convex.
+
+    >>> penalties.GroupMCP(1.0, [0, 0, 1], 3.0).prox(jnp.array([3.0, 4.0, 0.5]), 1.0)
+    Array([3., 4., 0.], dtype=float32)
+    """
+
+    kind = MCP
+
+    def __init__(self, lam: ArrayLike, groups: ArrayLike = None, gamma: ArrayLike = 3.0) -> None:
+        super().__init__(lam, groups, gamma)
+
+
+class GroupSCAD(_FoldedGroups):
+    """`SCAD` of each group's norm, with `groups` as in `GroupLasso`. It is not convex.
+
+    >>> penalties.GroupSCAD(1.0, [0, 0, 1], 3.7).prox(jnp.array([3.0, 4.0, 1.5]), 1.0)
+    Array([3. , 4. , 0.5], dtype=float32)
+    """
+
+    kind = SCAD
+
+    def __init__(self, lam: ArrayLike, groups: ArrayLike = None, gamma: ArrayLike = 3.7) -> None:
+        super().__init__(lam, groups, gamma)

@@ -1,14 +1,16 @@
 """Convex penalties that act on each coordinate alone."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._input.arrays import as_parameter
-from jaxprox._input.rules import between
+from jaxprox._input.arrays import as_parameter, as_scalar
+from jaxprox._input.rules import between, nonnegative
 from jaxprox._jax.module import Rule
-from jaxprox._jax.types import ArrayLike
-from jaxprox.penalties.base import Pieces, PiecewiseQuadratic, Weighted, indicator
+from jaxprox._jax.types import ArrayLike, DType, Shape
+from jaxprox.penalties.base import Penalty, Pieces, PiecewiseQuadratic, Weighted, indicator
 
 
 def soft_threshold(x: jax.Array, threshold: ArrayLike, positive: bool = False) -> jax.Array:
@@ -143,6 +145,23 @@ class NonNegative(Box):
 
     def __init__(self) -> None:
         super().__init__(lower=0.0)
+
+
+class LInfBall(Penalty):
+    """The constraint max |xᵢ| ≤ radius.
+
+    >>> penalties.LInfBall(1.0).prox(jnp.array([3.0, -0.5]))
+    Array([ 1. , -0.5], dtype=float32)
+    """
+
+    def __init__(self, radius: ArrayLike = 1.0) -> None:
+        self.radius = as_scalar("radius", radius)
+
+    def rules(self) -> list[Rule]:
+        return [nonnegative("radius", self.radius)]
+
+    def bind(self, shape: Shape, dtype: DType) -> Any:
+        return Box(-self.radius, self.radius).bind(shape, dtype)
 
 
 class Zero(PiecewiseQuadratic):

@@ -1,4 +1,4 @@
-"""Constraints that tie all the coordinates of an array together."""
+"""Constraints, and a norm, that tie all the coordinates of an array together."""
 
 from typing import Self
 
@@ -10,8 +10,8 @@ from jaxprox._input.arrays import as_scalar
 from jaxprox._input.rules import nonnegative
 from jaxprox._jax.control import repeat
 from jaxprox._jax.module import Rule
-from jaxprox._jax.numerics import eps, quotient
-from jaxprox._jax.types import ArrayLike, Shape
+from jaxprox._jax.numerics import eps, quotient, safe_sqrt
+from jaxprox._jax.types import ArrayLike, DType, Shape
 from jaxprox.penalties.base import Penalty, indicator
 from jaxprox.penalties.partition import Partition
 
@@ -104,3 +104,52 @@ class L2Ball(_Ball):
         r = Partition().secular_root(force, poles, outside[None])
         direction = quotient(force, r[:, None] + poles).reshape(x.shape)
         return jnp.where(outside, self.radius * direction, x)
+
+
+class SecondOrderCone(Penalty):
+    """The constraint ‖x[1:]‖ ≤ x[0], on a vector.
+
+    >>> penalties.SecondOrderCone().prox(jnp.array([1.0, 3.0, 4.0])).round(4)
+    Array([3. , 1.8, 2.4], dtype=float32)
+    """
+
+    constrains = True
+
+    def bind(self, shape: Shape, dtype: DType) -> Self:
+        if len(shape) != 1:
+            raise ValueError(f"SecondOrderCone needs a vector, but x has shape {shape}.")
+        return self
+
+    def leaf_value(self, x: jax.Array) -> jax.Array:
+        return indicator(jnp.linalg.norm(x[1:]) <= x[0] * (1 + _leeway(x)), x)
+
+    def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        norm = safe_sqrt(jnp.sum(x[1:] ** 2))
+        edge = (x[0] + norm) / 2 * jnp.append(1, quotient(x[1:], norm)).astype(x.dtype)
+        return jnp.where(norm <= -x[0], 0, jnp.where(norm <= x[0], x, edge))
+
+
+class LInf(Penalty):
+    """lam·max |xᵢ|.
+
+    >>> penalties.LInf(2.0).prox(jnp.array([4.0, -3.0, 1.0]), 1.0)
+    Array([ 2.5, -2.5,  1. ], dtype=float32)
+    """
+
+    takes_diagonal_steps = True
+
+    def __init__(self, lam: ArrayLike) -> None:
+        self.lam = as_scalar("lam", lam)
+
+    def rules(self) -> list[Rule]:
+        return [nonnegative("lam", self.lam)]
+
+    def leaf_value(self, x: jax.Array) -> jax.Array:
+        return self.lam * jnp.max(jnp.sign(x) * x)
+
+    def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        # What is cut off, over the step, is the nearest point of an ℓ1 ball (Moreau's identity).
+        sizes = jnp.abs(x)
+        cut = (_onto_simplex(sizes / step, 1 / step, self.lam) > 0) | (sizes == jnp.max(sizes))
+        level = (jnp.sum(cut * sizes / step) - self.lam) / jnp.sum(cut / step)
+        return jnp.where(level <= 0, 0, jnp.where(cut, jnp.sign(x) * level, x))

@@ -9,20 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._input.arrays import as_scalar
+from jaxprox._input.arrays import as_scalar, cast
 from jaxprox._input.rules import nonnegative
 from jaxprox._jax.module import Rule
 from jaxprox._jax.types import ArrayLike, DType, Shape
+from jaxprox._linalg.taut_string import taut_string
 from jaxprox.operators.base import Operator
 from jaxprox.operators.transforms import FiniteDifferences
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.composed import DualPenalty
 from jaxprox.penalties.groups import GroupLasso
-from jaxprox.penalties.separable import L1, Zero
+from jaxprox.penalties.separable import L1, Zero, magnitude
 
 
 class TotalVariation(Penalty):
-    """lam Σ |differences of neighbours|, along every axis. The prox is iterative, as `Composed`'s.
+    """lam Σ |differences of neighbours|, along every axis.
+
+    For a vector the prox is exact. For more axes it is a `Composed` penalty.
 
     >>> penalties.TotalVariation(1.0).prox(jnp.array([0.0, 1.0, 5.0]), 1.0).round(4)
     Array([1., 1., 4.], dtype=float32)
@@ -39,14 +42,37 @@ class TotalVariation(Penalty):
     def bind(self, shape: Shape, dtype: DType) -> Penalty:
         if math.prod(shape) == 1:
             return Zero()
+        if len(shape) == 1:
+            return _AlongVector(cast(self.lam, dtype))
         differences = FiniteDifferences(shape)
         return _Variation(L1(self.lam).bind(differences.output_shape, dtype), differences)
 
 
-class _Variation(DualPenalty):
-    takes_diagonal_steps = True
+class _AlongVector(Penalty):
+    takes_diagonal_steps = of_differences = True
 
+    def __init__(self, lam: ArrayLike) -> None:
+        self.lam = lam
+
+    def rules(self) -> list[Rule]:
+        return [nonnegative("lam", self.lam)]
+
+    def leaf_value(self, x: jax.Array) -> jax.Array:
+        return self.lam * jnp.sum(magnitude(jnp.diff(x)))
+
+    def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        return taut_string(x, 1 / step, self.lam, self.lam)
+
+
+class _WithDiagonalBound(DualPenalty):
+    @property
+    def takes_diagonal_steps(self) -> bool:  # type: ignore[override]
+        return self.base.takes_diagonal_steps
+
+
+class _Variation(_WithDiagonalBound):
     def dual_curvature(self, step: jax.Array) -> jax.Array:
+        step = jnp.broadcast_to(step, self.operator.input_shape)
         # Gershgorin's bound: each end of a difference has two neighbours on each axis.
         ends = [
             lax.slice_in_dim(step, 1, None, axis=axis) + lax.slice_in_dim(step, 0, -1, axis=axis)
@@ -58,7 +84,7 @@ class _Variation(DualPenalty):
 class OverlappingGroupLasso(Penalty):
     """lam Σ weightsⱼ‖x[groupsⱼ]‖, for groups that may share coordinates.
 
-    The prox is iterative, as `Composed`'s.
+    It is a `Composed` penalty, whose operator copies each coordinate once for each of its groups.
 
     Args:
         lam: A scalar, or one number for each group.
@@ -108,13 +134,13 @@ class _Copies(Operator):
     def forward(self, x: jax.Array) -> jax.Array:
         return x[self.members]
 
+    def exact_zeros(self, x: jax.Array, image: jax.Array) -> jax.Array:
+        return jnp.where(self.adjoint((image == 0).astype(x.dtype)) > 0, 0, x)
 
-class _Overlap(DualPenalty):
-    takes_diagonal_steps = True
 
+class _Overlap(_WithDiagonalBound):
     def dual_curvature(self, step: jax.Array) -> jax.Array:
+        if not step.ndim:
+            return super().dual_curvature(step)
         copies = self.operator.adjoint(self.operator @ jnp.ones_like(step))
         return self.operator @ (copies * step)
-
-    def tidy(self, x: jax.Array, image: jax.Array) -> jax.Array:
-        return jnp.where(self.operator.adjoint((image == 0).astype(x.dtype)) > 0, 0, x)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxprox._jax.layout import Layout, ravel, structure_of
 from jaxprox._jax.module import Module
 from jaxprox._jax.types import ArrayLike, DType, PenaltyTree, PyTree
-from jaxprox.penalties.base import Penalty, Pieces, PiecewiseQuadratic
+from jaxprox.penalties.base import Penalty, Pieces, has_pieces
 from jaxprox.penalties.composed import MAX_DUAL_STEPS
 from jaxprox.penalties.separable import Zero
 
@@ -46,21 +46,14 @@ def penalties_for(h: PenaltyTree, x: PyTree) -> list[Penalty]:
     except ValueError:
         raise ValueError(
             f"h has the structure {structure}, which is not a prefix of x's "
-            f"{jax.tree.structure(x)}; give a penalty or None for each part of x. Penalties "
-            "on one part don't add: see ElasticNet, SparseGroupLasso and L1's positive=True."
+            f"{jax.tree.structure(x)}; give a penalty or None for each part of x. To add "
+            "penalties on one part, write h1 + h2."
         ) from None
     return [
         Zero() if term is None else term
         for term, subtree in zip(terms, subtrees, strict=True)
         for _ in jax.tree.leaves(subtree)
     ]
-
-
-def _has_pieces(penalty: Penalty) -> bool:
-    # A user's subclass that changes the formula has not changed the pieces with it.
-    names = {"pieces", "leaf_value", "leaf_prox"}
-    latest = next(kind for kind in type(penalty).__mro__ if names & vars(kind).keys())
-    return isinstance(penalty, PiecewiseQuadratic) and "pieces" in vars(latest)
 
 
 class Terms(Module):
@@ -85,8 +78,12 @@ class Terms(Module):
         return any(penalty.iterative for penalty in self.penalties)
 
     @property
+    def jumps(self) -> bool:
+        return any(penalty.jumps for penalty in self.penalties)
+
+    @property
     def piecewise_quadratic(self) -> bool:
-        return all(map(_has_pieces, self.penalties))
+        return all(map(has_pieces, self.penalties))
 
     def pieces(self, dtype: DType) -> Pieces:
         """The pieces of each entry of the flat vector, or a float for what all share."""
@@ -123,12 +120,7 @@ class Terms(Module):
 
     def tie(self, step: jax.Array) -> jax.Array:
         """The largest steps below `step` that the proxes accept."""
-        return ravel(
-            [
-                t if penalty.takes_diagonal_steps else jnp.full_like(t, jnp.min(t))
-                for penalty, t in self.each(step)
-            ]
-        )
+        return ravel([penalty.tie(t) for penalty, t in self.each(step)])
 
     def first_dual(self, x: jax.Array) -> Dual | None:
         if not self.iterative:
@@ -181,10 +173,13 @@ class Terms(Module):
     # Working sets choose among the rows of the first leaf; any other leaf is always in.
 
     def restrict(self, rows: jax.Array) -> Self:
+        first = self.penalties[0].restrict(rows, self.layout.shapes[0])
+        return self.restrict_layout(rows).replace(penalties=[first, *self.penalties[1:]])
+
+    def restrict_layout(self, rows: jax.Array) -> Self:
         shape, *others = self.layout.shapes
         return self.replace(
-            penalties=[self.penalties[0].restrict(rows, shape), *self.penalties[1:]],
-            layout=Layout(self.layout.structure, ((rows.size, *shape[1:]), *others)),
+            layout=Layout(self.layout.structure, ((rows.size, *shape[1:]), *others))
         )
 
     def positions(self, rows: jax.Array) -> jax.Array:

@@ -75,6 +75,17 @@ class Method(Module):
         numbers = cast(self.replace(**dict.fromkeys(parts)), dtype)
         return numbers.replace(**{name: part.bind(layout, dtype) for name, part in parts.items()})
 
+    def reformulate(self, problem: Problem, dtype: DType) -> Problem:
+        """The problem as this method needs it."""
+        return problem
+
+    def finish(self, problem: Problem, state: State) -> tuple[Problem, State, PyTree, Scalar]:
+        """The problem that x solves, the last state, any multipliers, and whether none is feasible."""
+        return problem, state, None, False
+
+    def scaling_at(self, problem: Problem, state: State, point: Point) -> Scaling:
+        return Scaling.at(problem, point, problem.loss.diagonal(point))
+
     def suited_to(self, problem: Problem) -> "Method":
         """What to run on this problem."""
         return self
@@ -96,12 +107,13 @@ class Method(Module):
 
     def turn(self, problem: Problem, state: State, may_step: Scalar, thorough: Scalar) -> State:
         """Test x, and unless it passes take a step. The residual is that before the step."""
-
-        def rescale(_: Scaling, point: Point) -> Scaling:
-            return Scaling.at(problem, point, problem.loss.diagonal(point))
-
         # Momentum needs the scaling to hold still in between.
-        scaling = when(thorough, rescale, state.scaling, state.point)
+        scaling = when(
+            thorough,
+            lambda _, point: self.scaling_at(problem, state, point),
+            state.scaling,
+            state.point,
+        )
         tested = self.with_violation(problem, state._replace(scaling=scaling, verified=thorough))
         tested = tested.with_valley_test(problem, problem.g.hessian)
         return when(may_step & tested.unfinished, lambda s: self.advance(problem, s), tested)
@@ -162,6 +174,8 @@ class _Unscreened(Problem):
 
     def __init__(self, arguments: Arguments) -> None:
         loss = without_constant_folding(arguments.loss)
+        if not getattr(loss, "smooth", True):
+            raise ValueError(f"{type(loss).__name__} can't be stepped by hand; use jp.minimize.")
         super().__init__(loss.parametrize(tuple(False for _ in arguments.free)).g, arguments.terms)
 
     def working_set_size(self) -> int:

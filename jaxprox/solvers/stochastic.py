@@ -55,7 +55,7 @@ class _VarianceReduced(Solver):
         batch = min(self.batch_size or -(-n // 1024), n)
         unknown = memory.lipschitz == 0
         lipschitz = when(
-            unknown, lambda _, s: _largest_curvature(problem, s), memory.lipschitz, state
+            unknown, lambda _, s: largest_curvature(problem, s), memory.lipschitz, state
         )
         smoothness = row_smoothness(rows, scaling)
         size = memory.caution / (lipschitz + 2 * jnp.sum(smoothness) / batch)
@@ -126,7 +126,7 @@ class SAGA(_VarianceReduced):
     keeps_table = True
 
 
-def _largest_curvature(problem: Problem, state: State) -> jax.Array:
+def largest_curvature(problem: Problem, state: State) -> jax.Array:
     product, root = problem.g.hessian(state.point), jnp.sqrt(state.scaling.step)
 
     def power_step(_: jax.Array, v: jax.Array) -> jax.Array:

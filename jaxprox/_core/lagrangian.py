@@ -1,0 +1,267 @@
+"""The augmented Lagrangian of a problem with terms φ(Bx), or with a loss that has a kink.
+
+For multipliers v and weights σ, each such term is replaced by its Moreau envelope, the least value
+of φ(u) + vᵀ(Bx − u) + ½‖Bx − u‖²_σ over u. What is left is a smooth g plus an h with an exact prox.
+Its minimiser is the true one just when the update v ← v + σ(Bx − u) changes nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxprox._core.implicit import FixedPoint, attach
+from jaxprox._core.problem import Problem
+from jaxprox._jax.control import precise
+from jaxprox._jax.layout import Layout, ravel
+from jaxprox._jax.module import Module
+from jaxprox._jax.numerics import last, quotient, sum_of
+from jaxprox._jax.tangents import ZERO, with_tangent
+from jaxprox._jax.types import Product, PyTree, Scalar
+from jaxprox._linalg.krylov import differentiable_solve, solve_iteratively
+from jaxprox._linalg.probing import matrix_of, mean_square
+from jaxprox.losses.predictor import LinearPredictor
+from jaxprox.losses.smooth import Point, Restrictable, Smooth
+from jaxprox.operators.base import Reuse
+from jaxprox.penalties.composed import prox_of
+from jaxprox.penalties.terms import Terms
+
+
+class Multipliers(NamedTuple):
+    """v and σ in flat vectors: those of the terms φ(Bx), and then those of the loss's rows."""
+
+    values: jax.Array
+    sigma: jax.Array
+
+
+class Coupled(Module):
+    """The terms φ(Bx) of all leaves, as one function of one linear map of the flat x."""
+
+    static = ("images",)
+
+    def __init__(self, h: Terms, dtype: Any) -> None:
+        self.h = h
+        x = jax.ShapeDtypeStruct((h.layout.size,), dtype)
+        self.images = Layout.of(jax.eval_shape(self._parts, x))
+
+    @property
+    def _terms(self) -> list[Any]:
+        return [term for term in self.h.penalties if term.iterative]
+
+    def _parts(self, x: jax.Array) -> list[jax.Array]:
+        return [term.operator @ leaf for term, leaf in self.h.each(x) if term.iterative]
+
+    def forward(self, x: jax.Array) -> jax.Array:
+        return ravel(self._parts(x))
+
+    def adjoint(self, v: jax.Array) -> jax.Array:
+        parts, zeros = iter(self.images.split(v)), jnp.zeros(self.h.layout.size, v.dtype)
+        each = self.h.each(zeros)
+        return ravel([t.operator.adjoint(next(parts)) if t.iterative else z for t, z in each])
+
+    def _each(self, *vectors: jax.Array) -> Any:
+        return zip(self._terms, *map(self.images.split, vectors), strict=True)
+
+    def tie(self, step: jax.Array) -> jax.Array:
+        return ravel([term.penalty.tie(t) for term, t in self._each(step)])
+
+    def nearest(self, image: jax.Array, at: Multipliers) -> jax.Array:
+        """The u of the envelope."""
+        parts = self._each(image + at.values / at.sigma, 1 / at.sigma)
+        return ravel([prox_of(term.penalty, w, t) for term, w, t in parts])
+
+    def slopes(self, image: jax.Array, at: Multipliers) -> jax.Array:
+        """The envelope's gradient, which is the next v. It is exactly 0 where φ is flat."""
+        return at.sigma * ((image + at.values / at.sigma) - self.nearest(image, at))
+
+    def envelope(self, image: jax.Array, at: Multipliers) -> jax.Array:
+        u = self.nearest(image, at)
+        value = sum(term.penalty.leaf_value(part) for term, part in self._each(u))
+        return value + sum_of((at.values + at.sigma / 2 * (image - u)) * (image - u))
+
+    def exact_zeros(self, x: jax.Array, at: Multipliers) -> jax.Array:
+        parts = iter(self.images.split(self.nearest(self.forward(x), at)))
+        each = self.h.each(x)
+        return ravel(
+            [t.operator.exact_zeros(a, next(parts)) if t.iterative else a for t, a in each]
+        )
+
+
+class Augmented(Restrictable):
+    """g plus the envelopes. On a working set, `positions` says where in x each entry belongs."""
+
+    def __init__(self, g: Smooth, coupled: Coupled, at: Multipliers) -> None:
+        self.g, self.coupled, self.at, self.positions = g, coupled, at, None
+        self.matrix_free = g.matrix_free
+
+    @property
+    def convex(self) -> bool:  # type: ignore[override]
+        return self.g.convex
+
+    @property
+    def may_run_off(self) -> bool:  # type: ignore[override]
+        return (
+            self.g.model.may_run_off if isinstance(self.g, LinearPredictor) else self.g.may_run_off
+        )
+
+    def _forward(self, x: jax.Array) -> jax.Array:
+        if self.positions is not None:
+            whole = jnp.zeros(self.coupled.h.layout.size, x.dtype)
+            x = whole.at[self.positions].add(x, mode="drop")
+        return self.coupled.forward(x)
+
+    def _adjoint(self, v: jax.Array) -> jax.Array:
+        x = self.coupled.adjoint(v)
+        return x if self.positions is None else x.at[self.positions].get(mode="fill", fill_value=0)
+
+    def _added_to(self, point: Point) -> Point:
+        image = self._forward(point.x)
+        return point._replace(
+            value=point.value + self.coupled.envelope(image, self.at),
+            gradient=point.gradient + self._adjoint(self.coupled.slopes(image, self.at)),
+        )
+
+    def value(self, x: jax.Array) -> jax.Array:
+        return self.g.value(x) + self.coupled.envelope(self._forward(x), self.at)
+
+    def evaluate(self, x: jax.Array) -> Point:
+        return self._added_to(self.g.evaluate(x))
+
+    def extend(self, x: jax.Array, cache: PyTree) -> Point:
+        return self._added_to(self.g.extend(x, cache))  # type: ignore[attr-defined]
+
+    def _middle(self, point: Point) -> Product:
+        return jax.linearize(lambda w: self.coupled.slopes(w, self.at), self._forward(point.x))[1]
+
+    def _own_hessian(self, point: Point) -> Product:
+        middle = self._middle(point)
+        return lambda v: self._adjoint(middle(self._forward(v)))
+
+    def hessian(self, point: Point) -> Product:
+        g = self.g.replace(exact_curvature=self.exact_curvature)
+        first, second = g.hessian(point), self._own_hessian(point)
+        return lambda v: first(v) + second(v)
+
+    def forms_matrix(self, size: int) -> bool:
+        return self.g.forms_matrix(size)
+
+    def matrix(self, point: Point) -> jax.Array:
+        scratch = max(self.coupled.images.size, self.coupled.h.layout.size)
+        own = matrix_of(self._own_hessian(point), point.x.size, point.x.dtype, scratch)
+        return self.g.matrix(point) + (own + own.T) / 2
+
+    def diagonal(self, point: Point) -> jax.Array:
+        root = jnp.sqrt(jnp.abs(self._middle(point)(jnp.ones_like(self.at.sigma))))
+        own = mean_square(lambda e: self._adjoint(root * e), root.shape, root.dtype, probes=8)
+        return self.g.diagonal(point) + own
+
+    def working_set_size(self) -> int:
+        return self.g.working_set_size() if isinstance(self.g, Restrictable) else 0
+
+    def restrict(self, rows: jax.Array, count: Scalar, previous: Reuse | None = None) -> Smooth:
+        h, previous = self.coupled.h, previous and previous._replace(result=previous.result.g)
+        used = h.restrict_layout(rows).per_entry(last(count, rows.size))
+        return self.replace(
+            g=self.g.restrict(rows, count, previous),  # type: ignore[attr-defined]
+            positions=jnp.where(used, h.positions(rows), h.layout.size),
+        )
+
+
+class Lagrangian(Problem):
+    """A problem whose `h` is only the part with an exact prox. `at` gives the one to solve."""
+
+    def __init__(self, problem: Problem, dtype: Any) -> None:
+        self.plain, self.remainder, self.coupled = problem.loss, problem.remainder, None
+        self.h = problem.h.replace(
+            penalties=[h.base if h.iterative else h for h in problem.h.penalties]
+        )  # type: ignore[attr-defined]
+        if problem.h.iterative:
+            self.coupled = Coupled(problem.h, dtype)
+
+    @property
+    def model(self) -> Any:
+        """The linear model, if it is one with a kink."""
+        model = getattr(self.plain, "model", None)
+        return None if model is None or model.smooth else model
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of multipliers for the terms and for the rows."""
+        return self.coupled.images.size if self.coupled else 0, len(
+            self.model.y
+        ) if self.model else 0
+
+    @property
+    def loss(self) -> Smooth:  # type: ignore[override]
+        """With any multipliers. Only its structure is used, and whether it is finite."""
+        dtype = jnp.result_type(*(a for a in jax.tree.leaves(self) if a.dtype.kind == "f"))
+        ones = jnp.ones(sum(self.sizes), dtype)
+        return self.at(Multipliers(0 * ones, ones)).loss
+
+    def parts(self, at: Multipliers) -> tuple[Multipliers, Multipliers]:
+        count = self.sizes[0]
+        return Multipliers(*(a[:count] for a in at)), Multipliers(*(a[count:] for a in at))
+
+    def smoothed(self, at: Multipliers) -> Smooth:
+        """The loss alone."""
+        if not self.model:
+            return self.plain
+        values, sigma = self.parts(at)[1]
+        return self.plain.replace(model=self.model.augmented(values, sigma[0]))
+
+    def at(self, at: Multipliers) -> Problem:
+        g = self.smoothed(at)
+        g = Augmented(g, self.coupled, self.parts(at)[0]) if self.coupled else g
+        return Problem(g, self.h).replace(remainder=self.remainder, basis=self.basis)
+
+    def updated(self, x: jax.Array, at: Multipliers) -> jax.Array:
+        """The next v."""
+        values = []
+        if self.coupled:
+            values.append(self.coupled.slopes(self.coupled.forward(x), self.parts(at)[0]))
+        if self.model:
+            g: Any = self.smoothed(at)
+            values.append(jnp.where(g.model.weights > 0, g.model.next_multipliers(g.predict(x)), 0))
+        return jnp.concatenate(values)
+
+    def weights(self, like: jax.Array) -> jax.Array:
+        """What each multiplier counts for."""
+        ones = jnp.ones(self.sizes[0], like.dtype)
+        return jnp.append(ones, self.model.weights) if self.model else ones
+
+    def at_solution(self, found: FixedPoint) -> Problem:
+        """The problem whose multipliers follow the data, so that its solution is the true one."""
+        values, sigma = found.multipliers
+        return self.at(Multipliers(_at_fixed_point(values, self, found), sigma))
+
+
+@with_tangent
+@precise
+def _at_fixed_point(primals: PyTree, tangents: PyTree) -> jax.Array:
+    _, problem, found = primals
+    values, sigma = _at_fixed_point(*primals), found.multipliers.sigma
+    leaves, structure = jax.tree.flatten(problem)
+    dots = {k: dot for k, dot in enumerate(jax.tree.leaves(tangents[1])) if dot is not ZERO}
+    if not dots:
+        return jnp.zeros_like(values)
+
+    def update(values: jax.Array, moving: dict[int, jax.Array]) -> jax.Array:
+        own = jax.tree.unflatten(structure, [moving.get(k, a) for k, a in enumerate(leaves)])
+        at = Multipliers(values, sigma)
+        return own.updated(attach(own.at(at), found, None)[:-1], at)
+
+    moving = {k: leaves[k] for k in dots}
+    dots = {k: jnp.where(found.trusted, dot, 0) for k, dot in dots.items()}
+    push = jax.jvp(lambda moving: update(values, moving), (moving,), (dots,))[1]
+    # In these units the identity less the update's Jacobian is symmetric, and close to 1 or to 0.
+    unit = jnp.sqrt(lax.stop_gradient(problem.weights(values)) / sigma)
+    jacobian = jax.linearize(lambda values: update(values, moving), values)[1]
+
+    def M(u: jax.Array) -> jax.Array:
+        return u - unit * jacobian(quotient(u, unit))
+
+    def solve(rhs: jax.Array) -> jax.Array:
+        return solve_iteratively(M, jnp.where(found.trusted, rhs, 0))
+
+    return quotient(differentiable_solve(M, solve)(unit * push), unit)

@@ -1,0 +1,93 @@
+"""Penalties on the order of the coordinates, or on their sorted sizes."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxprox._input.arrays import as_parameter, cast
+from jaxprox._input.rules import nonnegative
+from jaxprox._jax.module import Rule
+from jaxprox._jax.numerics import eps, largest
+from jaxprox._jax.tangents import straight_through
+from jaxprox._jax.types import ArrayLike, DType, Shape
+from jaxprox._linalg.taut_string import taut_string
+from jaxprox.penalties.base import Penalty, indicator
+from jaxprox.penalties.separable import magnitude
+
+
+def _increasing(u: jax.Array, weights: jax.Array) -> jax.Array:
+    x = taut_string(u, weights, 0.0, np.inf)
+    return straight_through(lax.cummax(lax.stop_gradient(x)), x)  # Rounding may leave a fall.
+
+
+class Isotonic(Penalty):
+    """The constraint x₀ ≤ x₁ ≤ …, or the reverse if not `increasing`, on a vector.
+
+    >>> penalties.Isotonic().prox(jnp.array([1.0, 4.0, 2.0]))
+    Array([1., 3., 3.], dtype=float32)
+    """
+
+    static = ("increasing",)
+    takes_diagonal_steps = constrains = of_differences = True
+
+    def __init__(self, increasing: bool = True) -> None:
+        if not isinstance(increasing, bool | np.bool_):
+            raise TypeError(f"increasing must be True or False, but is {increasing!r}.")
+        self.increasing = bool(increasing)
+
+    def bind(self, shape: Shape, dtype: DType) -> Self:
+        if len(shape) != 1:
+            raise ValueError(f"Isotonic needs a vector, but x has shape {shape}.")
+        return self
+
+    def leaf_value(self, x: jax.Array) -> jax.Array:
+        rises = jnp.diff(x if self.increasing else -x)
+        return indicator(rises >= -8 * eps(x) * largest(x), x)
+
+    def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        sign = 1 if self.increasing else -1
+        return sign * _increasing(sign * x, lax.stop_gradient(jnp.min(step)) / step)
+
+
+class SLOPE(Penalty):
+    """Σ lamᵢ·|x|₍ᵢ₎, with `lam` and the sizes of x's entries both in decreasing order.
+
+    >>> penalties.SLOPE([2.0, 1.0, 0.5]).prox(jnp.array([-3.0, 3.5, 0.2]))
+    Array([-1.75,  1.75,  0.  ], dtype=float32)
+    """
+
+    restrictable = True
+
+    def __init__(self, lam: ArrayLike) -> None:
+        self.lam = as_parameter("lam", lam)
+        if self.lam.ndim > 1:
+            raise ValueError(f"lam must be a vector, but has shape {self.lam.shape}.")
+
+    def rules(self) -> list[Rule]:
+        def decreasing(lam: ArrayLike) -> ArrayLike:
+            return lam.reshape(-1)[1:] <= lam.reshape(-1)[:-1]
+
+        ordered = Rule("lam must be in decreasing order.", decreasing, (self.lam,))
+        return [nonnegative("lam", self.lam)] + [ordered] * (self.lam.size > 1)
+
+    def bind(self, shape: Shape, dtype: DType) -> Self:
+        if self.lam.shape not in ((), (np.prod(shape),)):
+            raise ValueError(f"lam has {self.lam.size} entries, but x has shape {shape}.")
+        return cast(self, dtype)
+
+    def restrict(self, rows: jax.Array, shape: Shape) -> Self:
+        count = rows.size * int(np.prod(shape[1:]))
+        return self.replace(lam=self.lam[:count]) if self.lam.ndim else self
+
+    def leaf_value(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(self.lam * -jnp.sort(-magnitude(x).ravel()))
+
+    def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        sizes = jnp.abs(x).ravel()
+        order = jnp.argsort(-sizes)
+        pooled = -taut_string(step * self.lam - sizes[order], jnp.ones_like(sizes), 0.0, np.inf)
+        sizes = jnp.zeros_like(sizes).at[order].set(pooled, unique_indices=True).reshape(x.shape)
+        return jnp.where(sizes <= 0, 0, jnp.sign(x) * sizes)

@@ -1,0 +1,202 @@
+"""The method of multipliers, with Newton's method inside."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._core.driver import Options, drive
+from jaxprox._core.lagrangian import Lagrangian, Multipliers
+from jaxprox._core.problem import Problem
+from jaxprox._core.scaling import Scaling
+from jaxprox._core.state import State, work
+from jaxprox._jax.control import when
+from jaxprox._jax.numerics import eps, largest, quotient
+from jaxprox._jax.types import DType, PyTree, Scalar
+from jaxprox._linalg.probing import mean_square
+from jaxprox.hessians.exact import Exact
+from jaxprox.losses.smooth import Point
+from jaxprox.solvers.base import Method, Solver, require_solver
+from jaxprox.solvers.prox_newton import ProxNewton
+from jaxprox.solvers.working_set import WorkingSet
+
+# σ starts at this multiple of its natural unit, and grows by the factor whenever a step fails to
+# cut the infeasibility by the other. Newton's method needs few steps after so small a change.
+_FIRST, _GROWTH, _WANTED = 3.0, 5.0, 0.1
+# σ multiplies the rounding in Bx, so it stays below this power of 1/ε.
+_MOST = 0.42
+# The derivative holds for any σ. At this multiple its system needs few steps and keeps its digits.
+_FOR_DERIVATIVE = 100.0
+# The first subproblems are solved only this far, since their multipliers are still wrong.
+_ROUGH = 1e-4
+# The set is taken as empty once no feasible point lies within this power of 1/ε times x's length.
+_HOPELESS = 0.35
+
+
+class _Memory(NamedTuple):
+    values: jax.Array
+    unit: jax.Array
+    """Of σ: that at which each envelope curves about as much as g."""
+    step: jax.Array
+    """The inverse of g's curvature in each coordinate."""
+    factor: jax.Array
+    """σ over its unit."""
+    infeasibility: jax.Array
+    residual: jax.Array
+    empty: jax.Array
+
+
+class AugmentedLagrangian(Solver):
+    """Minimise the augmented Lagrangian by `solver`, update the multipliers, and repeat.
+
+    It serves linear constraints, `Composed`, sums with no exact prox, and losses with a kink, and
+    is the default for them. Each such term is replaced by its Moreau envelope, on which Newton's
+    method is the semismooth one, as in Li, Sun and Toh (2018). The part of h that has an exact prox
+    stays as it is, and keeps its zeros and its working sets. A step is one update of the
+    multipliers. On any other problem this is just `solver`.
+
+    Args:
+        solver: For the subproblems. By default proximal Newton on working sets.
+
+    >>> g, sums_to_zero = losses.LeastSquares(jnp.eye(2), [3.0, 1.0]), jnp.ones((1, 2))
+    >>> jp.minimize(g, penalties.L1(0.25) + penalties.LinearConstraint(sums_to_zero, 0, 0)).x.round(3)
+    Array([ 0.5, -0.5], dtype=float32)
+    """
+
+    max_iter = 500
+
+    def __init__(self, solver: Solver | None = None) -> None:
+        default = WorkingSet(ProxNewton(Exact()))
+        self.solver = default if solver is None else require_solver("solver", solver)
+
+    @property
+    def needs_user_variables(self) -> bool:  # type: ignore[override]
+        return self.solver.needs_user_variables
+
+    def check(self, problem: Problem, point: Point) -> None:
+        raise ValueError("solvers.AugmentedLagrangian can't be an inner solver; put it outermost.")
+
+    def reformulate(self, problem: Problem, dtype: DType) -> Problem:
+        return Lagrangian(problem, dtype) if problem.needs_multipliers else problem
+
+    def suited_to(self, problem: Problem) -> Method:
+        return (
+            _OnLagrangian(self.solver)
+            if isinstance(problem, Lagrangian)
+            else self.solver.suited_to(problem)
+        )
+
+
+class _OnLagrangian(Method):
+    patience = 12
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver = solver
+
+    def start(self, problem: Any, state: State) -> PyTree:
+        x, (terms, rows) = state.point.x, problem.sizes
+        one = jnp.ones_like(state.tol)
+        unit = jnp.full(terms + rows, 1 / problem.model.typical_residual() if rows else one)
+        g = problem.smoothed(Multipliers(0 * unit, unit))
+        point = g.evaluate(x)
+        if rows:  # The smoothed loss curves only on the rows near their kink.
+            diagonal = g.model.X.column_squares(g.model.weights * unit[-1])
+        else:
+            diagonal = g.diagonal(point)
+        scale = Scaling.at(Problem(g, problem.h), point, diagonal).scale
+        if terms:
+            squares = mean_square(
+                lambda e: problem.coupled.forward(e / scale), x.shape, x.dtype, 16
+            )
+            squares = jnp.where(
+                squares > 0, squares, jnp.where(largest(squares) > 0, largest(squares), 1)
+            )
+            unit = unit.at[:terms].set(1 / problem.coupled.tie(squares))
+        return _Memory(0 * unit, unit, 1 / scale**2, _FIRST * one, one, one, jnp.asarray(False))
+
+    def resume(self, problem: Problem, state: State) -> PyTree:
+        memory, one = state.memory, jnp.ones_like(state.tol)
+        return memory._replace(
+            values=jnp.where(state.kept > 0, memory.values, 0),
+            factor=_FIRST * one,
+            infeasibility=one,
+            residual=one,
+            empty=jnp.asarray(False),
+        )
+
+    def turn(self, problem: Any, state: State, may_step: Scalar, thorough: Scalar) -> State:
+        before = jnp.where(jnp.isfinite(state.point.value), state.memory.residual, jnp.inf)
+        going = may_step & (before > state.tol) & (before < jnp.inf) & ~state.memory.empty
+        state = when(going, lambda state, problem: self.advance(problem, state), state, problem)
+        return state._replace(violation=before, verified=jnp.asarray(True))
+
+    def advance(self, problem: Any, state: State) -> State:
+        memory, tol = state.memory, state.tol
+        at = Multipliers(memory.values, memory.factor * memory.unit)
+        smooth = problem.at(at)
+        # The inner test is relative to the curvature, which σ inflates.
+        final = jnp.maximum(tol / jnp.sqrt(memory.factor), jnp.minimum(tol, 8 * eps(tol)))
+        goal = jnp.maximum(final, jnp.minimum(memory.infeasibility**2, _ROUGH) / memory.factor)
+        solver = self.solver.suited_to(smooth)
+        inner = State.at(smooth, smooth.g.evaluate(state.point.x), goal, work(evaluations=1))
+        limit = jnp.int32(self.solver.max_iter)
+        inner = drive(solver, smooth, solver.begin(smooth, inner), limit, Options(), None)[0]
+
+        x = inner.point.x
+        values = problem.updated(x, at)
+        infeasibility, empty = _infeasibility(
+            problem, memory, x, (values - at.values) / at.sigma, at
+        )
+        residual = jnp.maximum(infeasibility, inner.residual * jnp.maximum(tol / final, 1))
+        slow = (infeasibility > jnp.maximum(_WANTED * memory.infeasibility, tol)) & (
+            inner.residual <= goal
+        )
+        factor = jnp.minimum(jnp.where(slow, _GROWTH, 1) * memory.factor, eps(tol) ** -_MOST)
+        cost = inner.counts.at[0].set(0)
+        return state.moved(
+            inner.point,
+            cost,
+            scaling=inner.scaling,
+            step_size=memory.factor,
+            memory=memory._replace(
+                values=values,
+                factor=factor,
+                infeasibility=infeasibility,
+                residual=jnp.where(jnp.isfinite(inner.residual), jnp.minimum(residual, 1), jnp.inf),
+                empty=empty & (infeasibility > tol),
+            ),
+        )
+
+    def finish(self, problem: Any, state: State) -> tuple[Problem, State, PyTree, Scalar]:
+        memory = state.memory
+        at = Multipliers(memory.values, _FOR_DERIVATIVE * memory.unit)
+        if problem.coupled:
+            x = problem.coupled.exact_zeros(state.point.x, problem.parts(at)[0])
+            state = state._replace(point=state.point._replace(x=x))
+        scaling = state.scaling._replace(step=problem.h.tie(memory.step))
+        return problem.at(at), state._replace(scaling=scaling), at, memory.empty
+
+
+def _infeasibility(
+    problem: Lagrangian, memory: _Memory, x: jax.Array, gaps: jax.Array, at: Multipliers
+) -> tuple[jax.Array, jax.Array]:
+    """The largest relative gap Bx − u, and whether the gaps prove that no x can close them."""
+    count, root = problem.sizes[0], jnp.sqrt(memory.step)
+    worst, empty = jnp.zeros((), x.dtype), jnp.asarray(False)
+    g: Any = problem.smoothed(at)
+    if problem.model:
+        size = largest(g.predict(x)) + 1e-3 / memory.unit[-1]
+        worst = largest(gaps[count:]) / size
+    if problem.coupled:
+        unit, gaps = memory.unit[:count], gaps[:count]
+        # If the constraints hold x at zero, only the gradient gives a length.
+        size = largest(x / root) + 1e-3 * largest(root * g.evaluate(x).gradient)
+        gap = largest(jnp.sqrt(unit) * gaps)
+        worst = jnp.maximum(worst, quotient(gap, size + gap))
+        # Farkas's lemma: a step down the squared gaps, kept within h's domain, goes nowhere.
+        tiny = problem.h.tie(memory.step) * jnp.finfo(x.dtype).tiny ** 0.25
+        pull = problem.h.tie(memory.step) * problem.coupled.adjoint(unit * gaps)
+        move = problem.h.prox(x - pull, tiny, None)[0] - x
+        slope = largest(move * root / problem.h.tie(memory.step)) + eps(x) * size
+        empty = gap**2 > eps(x) ** -_HOPELESS * slope * (size + gap)
+    return worst, empty
