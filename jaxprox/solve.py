@@ -137,7 +137,7 @@ def _default_for(arguments: Arguments, kinked: bool) -> Solver:
     if arguments.terms.jumps:
         if kinked or arguments.terms.split()[0].iterative:
             raise ValueError(
-                "L0, Cardinality and Rank need a smooth loss, and other penalties with exact proxes."
+                "L0, Cardinality and Rank need a smooth loss, and no linear constraint."
             )
         return Thresholding()
     return AugmentedLagrangian() if kinked or arguments.terms.split()[0].iterative else WorkingSet()
@@ -205,12 +205,13 @@ def _batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisat
 
     def shortcut(batched: PyTree, args: PyTree) -> Callable[..., Outcome] | None:
         problem, solver = args[0].problem, args[0].settings.solver
+        if not isinstance(solver, WorkingSet):
+            return None
         shared = not any(jax.tree.leaves((batched[0].problem.loss, batched[1])))
         # No start may change the answer, and nobody may be watching the steps.
         convex = problem.loss.convex and problem.remainder is None
         convex &= all(penalty.fixed_kinks for penalty in problem.h.penalties)
-        plain = isinstance(solver, WorkingSet) and solver.solver.keeps_hessian
-        plain &= not (options.history_rows or options.verbose)
+        plain = solver.solver.keeps_hessian and not (options.history_rows or options.verbose)
         large = problem.working_set_size() or sum(a.size for a in jax.tree.leaves(problem)) > _LARGE
         return as_path if shared and convex and plain and large else None
 

@@ -5,8 +5,7 @@ import collections
 import concurrent.futures
 import multiprocessing
 
-from benchmarks.stress.problems import programs
-from benchmarks.stress.run import outcomes
+from benchmarks.stress import combined, problems, run
 
 
 def main():
@@ -16,7 +15,10 @@ def main():
     parser.add_argument("--each", type=int, default=40, help="problems for each program")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument("--combined", action="store_true", help="sums, constraints and kinks")
     options, total = parser.parse_args(), collections.Counter()
+    programs = (combined if options.combined else problems).programs
+    outcomes = (combined if options.combined else run).outcomes
     chosen = list(programs(options.programs, options.seed))
     numbers = options.only or range(len(chosen))
     seeds = [[(options.seed, k, j) for j in range(options.each)] for k in numbers]

@@ -19,6 +19,8 @@ _FEW_COPIES, _SMALL_BATCH = 3, 2**18
 class Problem(Module):
     """A loss and a convex h. A smooth remainder of the user's penalty counts as part of g."""
 
+    stiffness: jax.Array | None = None
+    """The factor by which smoothed kinks raise g's curvature, but not the rounding in its value."""
     basis: jax.Array | None = None
     """A change of basis among the unpenalised rows of x, in which `loss` is written."""
 

@@ -42,7 +42,7 @@ class Scaling(NamedTuple):
         penalty = jnp.abs(h.summands(point.x))
         terms = slope * x + jnp.where(penalty < jnp.inf, penalty, 0)
         size, steepest, terms = reduce_together([root * x, root], [terms])
-        magnitude = size**2 + terms
+        magnitude = (size**2 if problem.stiffness is None else size**2 / problem.stiffness) + terms
         # Where g is flat, steps are as long as can be while x − step·∇g keeps half of x's digits.
         flat = eps(x) ** 0.25
         # At the origin nothing but the gradient gives a length.

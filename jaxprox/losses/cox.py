@@ -11,6 +11,7 @@ from jaxprox._input.frames import row_labels, warn_if_reordered
 from jaxprox._input.rules import finite
 from jaxprox._jax.module import Rule, enforce, is_traced
 from jaxprox._jax.numerics import eps, plus_diagonal, quotient, sum_of
+from jaxprox._jax.program import program
 from jaxprox._jax.sharding import may_be_sharded
 from jaxprox._jax.types import ArrayLike, MatrixLike, PyTree
 from jaxprox.losses.base import Parametrization
@@ -52,6 +53,9 @@ class Cox(LinearModel):
     inverse_link = staticmethod(jnp.exp)
     response = "event"
     _risk_sets: RiskSets | None = None
+    order: ArrayLike
+    tie: ArrayLike
+    time_rank: ArrayLike
     start: ArrayLike = None
     strata: ArrayLike = None
     stratum_names: tuple[Any, ...] | None = None
@@ -91,28 +95,8 @@ class Cox(LinearModel):
             start = start.ravel()
         if strata is not None:
             self.strata, self.stratum_names = _numbered(strata, len(self.y))
-        self._sort(time, start)
-
-    def _sort(self, time: ArrayLike, start: ArrayLike) -> None:
-        """Order the rows by stratum and then latest first, and number the times in that order."""
-        xp: Any = jnp if is_traced(time, start, self.strata) else np
-        time, n = xp.asarray(time), len(self.y)
-        strata = xp.zeros(n, "int32") if self.strata is None else xp.asarray(self.strata)
-        ascending = xp.sort(time)
-        self.time_rank = xp.searchsorted(ascending, time).astype("int32")
-        self.order = xp.argsort(time)[::-1].astype("int32")
-        if self.strata is not None:
-            self.order = self.order[xp.argsort(strata[self.order], stable=True)]
-        changes = (xp.diff(self.time_rank[self.order]) != 0) | (xp.diff(strata[self.order]) != 0)
-        self.tie = xp.concatenate([xp.zeros(1, "int32"), xp.cumsum(changes, dtype="int32")])
-        if start is None:
-            return
-        self.start_rank = xp.searchsorted(ascending, xp.asarray(start), "right").astype("int32") - 1
-        # Among the times, each start goes ahead of those that it is not before.
-        ranks = xp.concatenate([self.start_rank, self.time_rank[self.order]])
-        merged = xp.lexsort((-ranks, xp.concatenate([strata, strata[self.order]])))
-        new = xp.concatenate([xp.zeros(n, bool), xp.ones(1, bool), changes])
-        self.entry = xp.cumsum(new[merged], dtype="int32")[xp.argsort(merged)[:n]]
+        rows = time, start, self.strata
+        vars(self).update((_ranked_under_trace if is_traced(rows) else _ranked)(*rows))
 
     def survival(
         self,
@@ -242,6 +226,31 @@ class Cox(LinearModel):
     @property
     def sample_size(self) -> jax.Array:
         return self.weights * self.y
+
+
+def _ranked(time: ArrayLike, start: ArrayLike, strata: ArrayLike) -> dict[str, ArrayLike]:
+    """The rows' order, by stratum and then latest first, and numbers for their times."""
+    xp: Any = jnp if is_traced(time, start, strata) else np
+    time, n = xp.asarray(time), len(time)
+    ascending, order = xp.sort(time), xp.argsort(time)[::-1].astype("int32")
+    if strata is not None:
+        order = order[xp.argsort(strata[order], stable=True)]
+    strata = xp.zeros(n, "int32") if strata is None else strata
+    ranks = xp.searchsorted(ascending, time).astype("int32")
+    changes = (xp.diff(ranks[order]) != 0) | (xp.diff(strata[order]) != 0)
+    tie = xp.concatenate([xp.zeros(1, "int32"), xp.cumsum(changes, dtype="int32")])
+    fields = {"order": order, "tie": tie, "time_rank": ranks}
+    if start is None:
+        return fields
+    before = xp.searchsorted(ascending, xp.asarray(start), "right").astype("int32") - 1
+    # Among the times, each start goes ahead of those that it is not before.
+    keys = -xp.concatenate([before, ranks[order]]), xp.concatenate([strata, strata[order]])
+    merged, new = xp.lexsort(keys), xp.concatenate([xp.zeros(n, bool), xp.ones(1, bool), changes])
+    entry = xp.cumsum(new[merged], dtype="int32")[xp.argsort(merged)[:n]]
+    return fields | {"start_rank": before, "entry": entry}
+
+
+_ranked_under_trace = program(_ranked)
 
 
 def _numbered(strata: ArrayLike, n: int) -> tuple[ArrayLike, tuple[Any, ...] | None]:

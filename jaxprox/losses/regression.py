@@ -138,8 +138,8 @@ class Tweedie(LinearModel):
     """The mean of μ^(2−p)/(2 − p) − y·μ^(1−p)/(1 − p), with μ = exp(z) and p = `power`.
 
     That is the negative log-likelihood for the variance μᵖ, less its terms without z. The powers 1
-    and 2 give `Poisson` and `Gamma`, and between them y may be zero, as insurance claims are. Above 2
-    it is not convex. The other arguments are those of `LinearModel`.
+    and 2 give `Poisson` and `Gamma`, and between them y may be zero, as insurance claims are.
+    Above 2 it is not convex. The other arguments are those of `LinearModel`.
 
     >>> jnp.exp(jp.minimize(losses.Tweedie(jnp.ones((2, 1)), [0.0, 6.0])).x).round(3)
     Array([3.], dtype=float32)

@@ -58,8 +58,8 @@ class AugmentedLagrangian(Solver):
     Args:
         solver: For the subproblems. By default proximal Newton on working sets.
 
-    >>> g, sums_to_zero = losses.LeastSquares(jnp.eye(2), [3.0, 1.0]), jnp.ones((1, 2))
-    >>> jp.minimize(g, penalties.L1(0.25) + penalties.LinearConstraint(sums_to_zero, 0, 0)).x.round(3)
+    >>> h = penalties.L1(0.25) + penalties.LinearConstraint([1.0, 1.0], 0, 0)
+    >>> jp.minimize(losses.LeastSquares(jnp.eye(2), [3.0, 1.0]), h).x.round(3)
     Array([ 0.5, -0.5], dtype=float32)
     """
 
@@ -133,7 +133,7 @@ class _OnLagrangian(Method):
     def advance(self, problem: Any, state: State) -> State:
         memory, tol = state.memory, state.tol
         at = Multipliers(memory.values, memory.factor * memory.unit)
-        smooth = problem.at(at)
+        smooth = problem.at(at).replace(stiffness=memory.factor)
         # The inner test is relative to the curvature, which σ inflates.
         final = jnp.maximum(tol / jnp.sqrt(memory.factor), jnp.minimum(tol, 8 * eps(tol)))
         goal = jnp.maximum(final, jnp.minimum(memory.infeasibility**2, _ROUGH) / memory.factor)

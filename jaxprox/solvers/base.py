@@ -80,7 +80,7 @@ class Method(Module):
         return problem
 
     def finish(self, problem: Problem, state: State) -> tuple[Problem, State, PyTree, Scalar]:
-        """The problem that x solves, the last state, any multipliers, and whether none is feasible."""
+        """The problem that x solves, the state, any multipliers, and whether no x is feasible."""
         return problem, state, None, False
 
     def scaling_at(self, problem: Problem, state: State, point: Point) -> Scaling:

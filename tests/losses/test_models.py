@@ -27,7 +27,7 @@ from tests.support import (
 
 SIGNS, CLASSES = 2.0 * LABELS - 1, np.digitize(Y, [-0.4, 0.4])
 TASKS, TIME = np.stack([Y, SIGNAL], axis=1), np.ceil(3 * np.exp(-Y))
-LAM = 0.04
+LAM, SHARES = 0.04, np.minimum(COUNTS, 3) / 4
 
 # How to build each from X, a parameter and the options; and its rows' terms in cvxpy.
 MODELS = {
@@ -60,6 +60,26 @@ MODELS = {
         lambda X, s, **o: losses.SquaredHinge(X, SIGNS, **o),
         lambda z: cp.pos(1 - cp.multiply(SIGNS, z)) ** 2,
     ),
+    "proportions": (
+        lambda X, s, **o: losses.Logistic(X, s * SHARES, **o),
+        lambda z: cp.logistic(z) - cp.multiply(SHARES, z),
+    ),
+    "negative_binomial": (
+        lambda X, s, **o: losses.NegativeBinomial(X, COUNTS, s / 2, **o),
+        lambda z: cp.multiply(COUNTS + 2, cp.logistic(z - np.log(2))) - cp.multiply(COUNTS, z),
+    ),
+    "tweedie": (
+        lambda X, s, **o: losses.Tweedie(X, COUNTS, 1.5 * s, **o),
+        lambda z: 2 * cp.exp(z / 2) + 2 * cp.multiply(COUNTS, cp.exp(-z / 2)),
+    ),
+    "quantile": (
+        lambda X, s, **o: losses.Quantile(X, s * Y, 0.3 * s, **o),
+        lambda z: cp.maximum(0.3 * (Y - z), 0.7 * (z - Y)),
+    ),
+    "kinked_hinge": (
+        lambda X, s, **o: losses.Hinge(X, SIGNS, **o),
+        lambda z: cp.pos(1 - cp.multiply(SIGNS, z)),
+    ),
     "glm": (
         lambda X, s, **o: losses.GLM(X, Y, lambda z, y: s * (z - y) ** 4, **o),
         lambda z: (z - Y) ** 4,
@@ -74,7 +94,7 @@ def fit(build, parameters, intercept=True, **options):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.exhaustive_for("glm", "multitask", "hinge", "gamma", "squares")
+@pytest.mark.exhaustive_for(*(MODELS.keys() - {"logistic", "multinomial", "quantile"}))
 def test_convex_linear_models_match_cvxpy(name):
     build, rows = MODELS[name]
     solution = check_derivative(lambda p: fit(build, p, tol=1e-12), (X, 1, WEIGHTS, OFFSET, LAM))

@@ -19,11 +19,15 @@ def compiled(name):
     """(x, step) ↦ the prox and the penalty there."""
     case = CATALOGUE[name]
     h = case.build(*case.parameters)
-    return jax.jit(lambda x, step: (y := h.prox(x.reshape(case.shape), step), h(y)))
+    return jax.jit(lambda x, step: (y := h.prox(x[: size(case)].reshape(case.shape), step), h(y)))
+
+
+def size(case):
+    return np.prod(case.shape)
 
 
 def fit(case, parameters, dtype=float, **options):
-    design, y = X.astype(dtype), Y.astype(dtype)
+    design, y = X[:, : size(case)].astype(dtype), Y.astype(dtype)
 
     def g(w):
         return jnp.mean((design @ w.ravel() - y) ** 2) / 2
@@ -33,13 +37,16 @@ def fit(case, parameters, dtype=float, **options):
 
 def reference_fit(case):
     x, penalty, constraints = in_cvxpy(case)
-    value = cvx_minimum(cp.sum_squares(X @ cp.vec(x, "C") - Y) / (2 * N) + penalty, constraints)
+    value = cvx_minimum(
+        cp.sum_squares(X[:, : x.size] @ cp.vec(x, "C") - Y) / (2 * N) + penalty, constraints
+    )
     return x.value, value
 
 
 @pytest.mark.parametrize("name", CONVEX)
 def test_prox_and_value_match_cvxpy(name):
-    case, u = CATALOGUE[name], np.random.default_rng(3).standard_normal(8)
+    case = CATALOGUE[name]
+    u = np.random.default_rng(3).standard_normal(size(case))
     x, penalty, constraints = in_cvxpy(case)
     value = cvx_minimum(cp.sum_squares(cp.vec(x, "C") - u) / 6 + penalty, constraints)
     y, h = compiled(name)(u, 3.0)
@@ -55,7 +62,7 @@ points = arrays(float, 8, elements=st.sampled_from([0.0, 1.0]) | st.floats(-5, 5
 @given(u=points, v=points, step=st.floats(0.125, 16, width=16))
 def test_prox_is_optimal_and_firmly_nonexpansive(name, u, v, step):
     (a, h_a), (b, h_b) = jax.device_get([compiled(name)(u, step), compiled(name)(v, step)])
-    a, b = a.ravel(), b.ravel()
+    a, b, u, v = a.ravel(), b.ravel(), u[: a.size], v[: a.size]
     assert h_a + np.sum((a - u) ** 2) / (2 * step) <= h_b + np.sum((b - u) ** 2) / (2 * step) + 1e-9
     if name in CONVEX:
         assert h_b >= h_a + (u - a) @ (b - a) / step - 1e-9
@@ -63,21 +70,7 @@ def test_prox_is_optimal_and_firmly_nonexpansive(name, u, v, step):
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
-@pytest.mark.exhaustive_for(
-    "overlap",
-    "group_rows",
-    "sparse_group",
-    "composed",
-    "composed_box",
-    "l2_ball",
-    "wavelet",
-    "l1_positive",
-    "scad",
-    "simplex",
-    "ridge",
-    "non_negative",
-    "elastic_net",
-)
+@pytest.mark.exhaustive_for(*(CATALOGUE.keys() - {"l1", "box", "group", "mcp", "zero_sum"}))
 def test_solution_matches_cvxpy_and_its_derivative_finite_differences(name):
     case = CATALOGUE[name]
     solution = check_derivative(
@@ -88,8 +81,8 @@ def test_solution_matches_cvxpy_and_its_derivative_finite_differences(name):
         close(solution.value, value, atol=1e-9)
         close(solution.x, x, atol=2e-5)
     else:  # A stationary point is a fixed point of the true prox, for a short step.
-        gradient = X.T @ (X @ solution.x - Y) / N
-        close(compiled(name)(solution.x - 0.1 * gradient, 0.1)[0], solution.x, atol=1e-10)
+        x = np.ravel(solution.x)
+        close(compiled(name)(x - 0.05 * X.T @ (X @ x - Y) / N, 0.05)[0], solution.x, atol=1e-10)
 
 
 @pytest.mark.exhaustive
@@ -107,3 +100,22 @@ def test_float32_batch_matches_float64(name):
     assert single.x.dtype == np.float32 and single.converged.all()
     close(single.x, double.x, atol=2e-4)
     close(slopes, wanted, atol=2e-3)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", CATALOGUE)
+def test_second_derivatives_in_both_modes_match_differences(name):
+    case = CATALOGUE[name]
+    design = X[:, : size(case)]
+
+    def summary(t):
+        def g(w):
+            return jnp.mean(jnp.cosh(design @ w.ravel() / 2 - t * Y / 2)) * 4
+
+        h = case.build(*(t * np.asarray(each) for each in case.parameters))
+        return jnp.sum(jnp.sin(jp.minimize(g, h, np.zeros(case.shape), tol=1e-12).x))
+
+    forward = jax.jit(lambda t: jax.jvp(jax.grad(summary), (t,), (1.0,)))
+    difference = (forward(1 + 1e-5)[0] - forward(1 - 1e-5)[0]) / 2e-5
+    reverse = jax.jit(jax.grad(jax.grad(summary)))
+    close((forward(1.0)[1], reverse(1.0)), (difference, difference), atol=1e-4, rtol=1e-4)
