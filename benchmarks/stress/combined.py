@@ -74,6 +74,8 @@ def draw(rng, program):
     """Data as in the rest of the run. One set of linear constraints in six is empty."""
     loss = "logistic" if program.loss in ("logistic", "hinge") else "squares"
     design, X, y, t = problems.draw(rng, problems.Program(loss, "l1", *program[2:]))
+    if program.penalty in ("fused", "slope"):  # Their proxes take one step for all columns.
+        X, t = X / X.std(axis=0, dtype=float), t / np.median(X.std(axis=0))
     p, size = X.shape[1], 0.1 / np.median(X.std(axis=0))
     A = rng.standard_normal((6, p)) * 10 ** rng.uniform(-2, 2, (6, 1))
     A[-1] = -2 * A[0]

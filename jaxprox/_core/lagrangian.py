@@ -75,10 +75,12 @@ class Coupled(Module):
         """The envelope's gradient, which is the next v. It is exactly 0 where φ is flat."""
         return at.sigma * ((image + at.values / at.sigma) - self.nearest(image, at))
 
+    def value(self, u: jax.Array) -> Any:
+        return sum(term.penalty.leaf_value(part) for term, part in self._each(u))
+
     def envelope(self, image: jax.Array, at: Multipliers) -> jax.Array:
         u = self.nearest(image, at)
-        value = sum(term.penalty.leaf_value(part) for term, part in self._each(u))
-        return value + sum_of((at.values + at.sigma / 2 * (image - u)) * (image - u))
+        return self.value(u) + sum_of((at.values + at.sigma / 2 * (image - u)) * (image - u))
 
     def exact_zeros(self, x: jax.Array, at: Multipliers) -> jax.Array:
         parts = iter(self.images.split(self.nearest(self.forward(x), at)))

@@ -29,6 +29,8 @@ _MOST = 0.42
 _FOR_DERIVATIVE = 100.0
 # The first subproblems are solved only this far, since their multipliers are still wrong.
 _ROUGH = 1e-4
+# A KKT violation within this many roundings is zero.
+_ROUNDINGS = 4
 # The set is taken as empty once no feasible point lies within this power of 1/ε times x's length.
 _HOPELESS = 0.35
 
@@ -44,6 +46,8 @@ class _Memory(NamedTuple):
     infeasibility: jax.Array
     residual: jax.Array
     empty: jax.Array
+    exhausted: jax.Array
+    """Whether a subproblem has used up all the steps that its solver allows."""
 
 
 class AugmentedLagrangian(Solver):
@@ -112,7 +116,8 @@ class _OnLagrangian(Method):
                 squares > 0, squares, jnp.where(largest(squares) > 0, largest(squares), 1)
             )
             unit = unit.at[:terms].set(1 / problem.coupled.tie(squares))
-        return _Memory(0 * unit, unit, 1 / scale**2, _FIRST * one, one, one, jnp.asarray(False))
+        no = jnp.asarray(False)
+        return _Memory(0 * unit, unit, 1 / scale**2, _FIRST * one, one, one, no, no)
 
     def resume(self, problem: Problem, state: State) -> PyTree:
         memory, one = state.memory, jnp.ones_like(state.tol)
@@ -122,11 +127,13 @@ class _OnLagrangian(Method):
             infeasibility=one,
             residual=one,
             empty=jnp.asarray(False),
+            exhausted=jnp.asarray(False),
         )
 
     def turn(self, problem: Any, state: State, may_step: Scalar, thorough: Scalar) -> State:
         before = jnp.where(jnp.isfinite(state.point.value), state.memory.residual, jnp.inf)
-        going = may_step & (before > state.tol) & (before < jnp.inf) & ~state.memory.empty
+        going = may_step & (before > state.tol) & (before < jnp.inf)
+        going &= ~(state.memory.empty | state.memory.exhausted)
         state = when(going, lambda state, problem: self.advance(problem, state), state, problem)
         return state._replace(violation=before, verified=jnp.asarray(True))
 
@@ -142,14 +149,19 @@ class _OnLagrangian(Method):
         limit = jnp.int32(self.solver.max_iter)
         inner = drive(solver, smooth, solver.begin(smooth, inner), limit, Options(), None)[0]
 
-        x = inner.point.x
+        x, error = inner.point.x, inner.residual
+        if problem.model:
+            # Such a loss is often flat along a set of minimisers, where the inner test is 0/0.
+            violation = _dual_violation(problem, memory, inner.point)
+            vanishes = violation <= jnp.maximum(tol / 100, _ROUNDINGS * eps(tol))
+            error = jnp.where(vanishes, jnp.minimum(error, final), jnp.maximum(error, violation**2))
         values = problem.updated(x, at)
         infeasibility, empty = _infeasibility(
             problem, memory, x, (values - at.values) / at.sigma, at
         )
-        residual = jnp.maximum(infeasibility, inner.residual * jnp.maximum(tol / final, 1))
+        residual = jnp.maximum(infeasibility, error * jnp.maximum(tol / final, 1))
         slow = (infeasibility > jnp.maximum(_WANTED * memory.infeasibility, tol)) & (
-            inner.residual <= goal
+            error <= goal
         )
         factor = jnp.minimum(jnp.where(slow, _GROWTH, 1) * memory.factor, eps(tol) ** -_MOST)
         cost = inner.counts.at[0].set(0)
@@ -164,17 +176,30 @@ class _OnLagrangian(Method):
                 infeasibility=infeasibility,
                 residual=jnp.where(jnp.isfinite(inner.residual), jnp.minimum(residual, 1), jnp.inf),
                 empty=empty & (infeasibility > tol),
+                exhausted=inner.iterations >= limit,
             ),
         )
 
     def finish(self, problem: Any, state: State) -> tuple[Problem, State, PyTree, Scalar]:
         memory = state.memory
         at = Multipliers(memory.values, _FOR_DERIVATIVE * memory.unit)
-        if problem.coupled:
-            x = problem.coupled.exact_zeros(state.point.x, problem.parts(at)[0])
-            state = state._replace(point=state.point._replace(x=x))
+        x, value = state.point.x, 0.0
+        if coupled := problem.coupled:
+            x = coupled.exact_zeros(x, own := problem.parts(at)[0])
+            value = coupled.value(coupled.nearest(coupled.forward(x), own))
+        value += problem.plain.value(x) + (problem.remainder(x) if problem.remainder else 0)
+        value = jnp.where(jnp.isnan(state.point.value), jnp.nan, value)
+        state = state._replace(point=state.point._replace(x=x, value=value))
         scaling = state.scaling._replace(step=problem.h.tie(memory.step))
         return problem.at(at), state._replace(scaling=scaling), at, memory.empty
+
+
+def _dual_violation(problem: Lagrangian, memory: _Memory, point: Point) -> jax.Array:
+    """The KKT violation over the size of the terms in the gradient, which σ does not change."""
+    step = problem.h.tie(memory.step)
+    violation = jnp.abs(problem.forward_backward(point, step, None)[0] - point.x) / step
+    terms = jnp.sum(jnp.abs(point.cache.gradient)) / jnp.sqrt(memory.step * memory.unit[-1])
+    return largest(quotient(violation, violation + terms + jnp.abs(point.gradient)))
 
 
 def _infeasibility(
@@ -185,7 +210,9 @@ def _infeasibility(
     worst, empty = jnp.zeros((), x.dtype), jnp.asarray(False)
     g: Any = problem.smoothed(at)
     if problem.model:
-        size = largest(g.predict(x)) + 1e-3 / memory.unit[-1]
+        # Predictions may run far along a flat direction, and a few targets may be wild.
+        typical, targets = 1 / memory.unit[-1], g.model.with_offset(-g.model.target)
+        size = jnp.minimum(largest(g.predict(x)) + typical / 1000, largest(targets) + typical)
         worst = largest(gaps[count:]) / size
     if problem.coupled:
         unit, gaps = memory.unit[:count], gaps[:count]
