@@ -2,6 +2,7 @@
 
 import gc
 import os
+import tempfile
 from importlib.metadata import version
 
 # Nearly all of the suite's time is compiling, so optimise less. Four devices test sharding.
@@ -12,6 +13,10 @@ if version("jaxlib").startswith("0.10."):
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["MPLBACKEND"] = "agg"
+# Files and workers share many programs. The cache lasts for one run, so no result depends on another.
+if "JAXPROX_TEST_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory()
+    os.environ["JAXPROX_TEST_CACHE"] = _cache.name
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +24,9 @@ import optax
 import pytest
 
 import jaxprox as jp
+
+jax.config.update("jax_compilation_cache_dir", os.environ["JAXPROX_TEST_CACHE"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 def pytest_itemcollected(item):

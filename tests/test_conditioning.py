@@ -48,8 +48,8 @@ def test_no_step_along_a_valley_passes_by_chance(far):
         assert not fit.converged or abs(fit.x[0] - slope) < 3e-3
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.exhaustive_for("float64")
 def test_what_the_loss_ignores_does_not_keep_a_solve_from_ending(dtype):
     classes, groups = np.digitize(np.sin(K * K) + DIGIT / 9, [0, 1]), np.eye(3)[K % 3]
     design = np.c_[DIGIT, groups].astype(dtype)
@@ -162,8 +162,8 @@ def test_changes_that_leave_the_fit_as_it_is(name, dtype, atol):
         close(coef(y=y + (1e13 if dtype == np.float64 else 1e5)), wanted, atol)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["poisson", "cox"])
-@pytest.mark.exhaustive_for("poisson")
 def test_a_sparse_design_with_a_column_far_from_zero_fits_as_a_dense_one(name):
     (build, y), design = MODELS[name], np.where(np.abs(X) > 1, np.round(4 * X) / 4, 0)
     wanted = jax.tree.leaves(jp.minimize(build(design, y, 1.0), L1(0.05 * np.ones(P))).x)[0]

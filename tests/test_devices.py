@@ -60,8 +60,8 @@ def test_sharded_rows_of_a_wide_design_stay_where_they_are(axis_type, columns=11
     assert exchanged and not any(size and size % 211 == 0 for size in sizes)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
-@pytest.mark.exhaustive_for("AxisType.Explicit")
 def test_a_sharded_batch_is_vectorised_and_each_device_solves_its_own_share(axis_type):
     lambdas = np.geomspace(0.3, 0.01, 12)
     data = shard(lambdas, axis_type), X, Y

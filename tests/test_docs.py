@@ -23,6 +23,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.exhaustive_for("recipes.md", "devices.md", "models.md")  # `.ci/run` runs these too.
 def test_examples_run_and_their_assertions_hold(page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     with jax.enable_x64(False):
@@ -49,13 +50,8 @@ def test_public_names_and_signatures_are_pinned():
     assert public_api() == (ROOT / "tests" / "public_api.txt").read_text().splitlines()
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[] if name == "lee-logistic" else pytest.mark.exhaustive)
-        for name in EXPERIMENTS
-    ],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", EXPERIMENTS)
 def test_the_papers_experiments_run_in_quick_mode(name, tmp_path, capsys):
     papers([name, "--quick", "--out", str(tmp_path)])
     printed = capsys.readouterr().out

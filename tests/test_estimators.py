@@ -18,7 +18,7 @@ from tests.penalties.catalogue import CATALOGUE
 from tests.support import COUNTS, LABELS, WEIGHTS, N, X, Y, close
 
 TIGHT = {"tol": 1e-13, "max_iter": 10**5}
-QUICK = ("Lasso", "ElasticNet")
+QUICK = ("Lasso",)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")

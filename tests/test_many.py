@@ -109,6 +109,7 @@ def split_problem(seed, n, p, truth):
     return list(zip(X, X @ truth + rng.standard_normal((3, n)), strict=True))
 
 
+@pytest.mark.exhaustive
 def test_tuning_one_lambda_matches_a_grid_from_below_and_above_lambda_max():
     truth = np.r_[np.linspace(-1, 1, 10), np.zeros(50)]
 

@@ -40,6 +40,7 @@ def test_lambdas_in_any_order_match_scikit_learn_and_take_about_one_pass_each():
     assert fits.stats.inner_iterations.sum() <= 4 * np.count_nonzero(expected[-1]) + 2 * 20
 
 
+@pytest.mark.exhaustive
 def test_bad_lambdas_spoil_no_other():
     lambdas = np.r_[np.nan, LAMBDAS[:9], -1, LAMBDAS[9:18]]
     fits = jax.device_get(batch(X, lambdas, 1.0))

@@ -150,8 +150,6 @@ def outcomes(program, seeds):
         tally[kind, outcome] += 1
         if outcome not in ("converged", "said so"):
             found = ", ".join(f"{error:.1e}" for error in found or ())
-            lines.append(
-                f"{outcome}: {seed} {program[:3]}, {design}, {kind}: {fit} {found}"
-            )
+            lines.append(f"{outcome}: {seed} {program[:3]}, {design}, {kind}: {fit} {found}")
     jax.clear_caches()
     return tally, lines

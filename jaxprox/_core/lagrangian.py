@@ -24,7 +24,7 @@ from jaxprox._linalg.probing import matrix_of, mean_square
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Point, Restrictable, Smooth
 from jaxprox.operators.base import Reuse
-from jaxprox.penalties.composed import prox_of
+from jaxprox.penalties.composed import DualPenalty, prox_of
 from jaxprox.penalties.terms import Terms
 
 
@@ -175,9 +175,8 @@ class Lagrangian(Problem):
 
     def __init__(self, problem: Problem, dtype: Any) -> None:
         self.plain, self.remainder, self.coupled = problem.loss, problem.remainder, None
-        self.h = problem.h.replace(
-            penalties=[h.base if h.iterative else h for h in problem.h.penalties]
-        )  # type: ignore[attr-defined]
+        bases = [h.base if isinstance(h, DualPenalty) else h for h in problem.h.penalties]
+        self.h = problem.h.replace(penalties=bases)
         if problem.h.iterative:
             self.coupled = Coupled(problem.h, dtype)
 

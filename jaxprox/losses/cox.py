@@ -95,8 +95,8 @@ class Cox(LinearModel):
             start = start.ravel()
         if strata is not None:
             self.strata, self.stratum_names = _numbered(strata, len(self.y))
-        rows = time, start, self.strata
-        vars(self).update((_ranked_under_trace if is_traced(rows) else _ranked)(*rows))
+        keys = time, start, self.strata
+        vars(self).update((_ranked_under_trace if is_traced(keys) else _ranked)(*keys))
 
     def survival(
         self,

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -168,7 +168,7 @@ class _Moved(Wrapper):
     def rules(self) -> list[Rule]:
         return [finite("centre", self.centre)]
 
-    def restrict(self, rows: jax.Array, shape: Shape) -> Penalty:
+    def restrict(self, rows: jax.Array, shape: Shape) -> Self:
         return super().restrict(rows, shape).replace(centre=take_rows(self.centre, rows))
 
     def split(self) -> tuple[Penalty, Penalty | None]:

@@ -73,9 +73,9 @@ class OfPieces(PiecewiseQuadratic):
             ]
             return functools.reduce(combine, parts) if parts else absent
 
-        sums = (total(name, jnp.add, True) for name in ("left", "right", "ridge"))
+        left, right, ridge = (total(name, jnp.add, True) for name in ("left", "right", "ridge"))
         bounds = total("lower", _larger, False), total("upper", jnp.minimum, False)
-        return Pieces(*sums, *bounds)
+        return Pieces(left, right, ridge, *bounds)
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
         return jnp.sum(self.pieces().values(x))

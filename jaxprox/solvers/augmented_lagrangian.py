@@ -160,9 +160,7 @@ class _OnLagrangian(Method):
             problem, memory, x, (values - at.values) / at.sigma, at
         )
         residual = jnp.maximum(infeasibility, error * jnp.maximum(tol / final, 1))
-        slow = (infeasibility > jnp.maximum(_WANTED * memory.infeasibility, tol)) & (
-            error <= goal
-        )
+        slow = (infeasibility > jnp.maximum(_WANTED * memory.infeasibility, tol)) & (error <= goal)
         factor = jnp.minimum(jnp.where(slow, _GROWTH, 1) * memory.factor, eps(tol) ** -_MOST)
         cost = inner.counts.at[0].set(0)
         return state.moved(
@@ -183,7 +181,7 @@ class _OnLagrangian(Method):
     def finish(self, problem: Any, state: State) -> tuple[Problem, State, PyTree, Scalar]:
         memory = state.memory
         at = Multipliers(memory.values, _FOR_DERIVATIVE * memory.unit)
-        x, value = state.point.x, 0.0
+        x, value = state.point.x, jnp.zeros_like(state.tol)
         if coupled := problem.coupled:
             x = coupled.exact_zeros(x, own := problem.parts(at)[0])
             value = coupled.value(coupled.nearest(coupled.forward(x), own))

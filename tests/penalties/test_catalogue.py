@@ -70,7 +70,7 @@ def test_prox_is_optimal_and_firmly_nonexpansive(name, u, v, step):
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
-@pytest.mark.exhaustive_for(*(CATALOGUE.keys() - {"l1", "box", "group", "mcp", "zero_sum"}))
+@pytest.mark.exhaustive_for(*(CATALOGUE.keys() - {"l1", "box", "mcp", "zero_sum"}))
 def test_solution_matches_cvxpy_and_its_derivative_finite_differences(name):
     case = CATALOGUE[name]
     solution = check_derivative(
