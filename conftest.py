@@ -13,7 +13,7 @@ if version("jaxlib").startswith("0.10."):
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["MPLBACKEND"] = "agg"
-# Files and workers share many programs. The cache lasts for one run, so no result depends on another.
+# Files and workers share many programs. The cache lasts for one run only.
 if "JAXPROX_TEST_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
     os.environ["JAXPROX_TEST_CACHE"] = _cache.name

@@ -199,7 +199,7 @@ class Fold(NamedTuple):
 
     def z(self, g: LinearModel, xs: PyTree) -> jax.Array:
         """The held-out rows' z for a stack of solutions."""
-        return jax.vmap(lambda x: g.with_offset(g.linear(x)))(xs)[:, self.rows]
+        return jax.vmap(lambda x: g.with_offset(g.linear_part(x)))(xs)[:, self.rows]
 
     def loss(self, g: LinearModel, value: Callable[[LinearModel], jax.Array]) -> jax.Array:
         """The held-out rows' share of `value(g)`, per row."""
@@ -246,7 +246,7 @@ def _deviances(g: LinearModel, xs: PyTree) -> jax.Array:
 
 
 def _losses(g: LinearModel, xs: PyTree) -> jax.Array:
-    return lax.map(lambda x: g.total(g.linear(x)), xs)
+    return lax.map(lambda x: g.total(g.linear_part(x)), xs)
 
 
 @program

@@ -116,7 +116,7 @@ def require_single_rows(g: LinearModel) -> None:
 
 
 def _require_smooth(g: LinearModel) -> None:
-    if not g.smooth:
+    if g.has_kink:
         raise ValueError(f"{type(g).__name__} has no Hessian to go by; use jp.cross_validate.")
 
 

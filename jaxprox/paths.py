@@ -174,8 +174,8 @@ def critical_point(family: Family, path_length: int = 0) -> tuple[jax.Array, PyT
     concrete = not is_traced(penalised)
     if concrete and not np.asarray(penalised).any():
         raise ValueError("penalty makes nothing zero at any λ, so there is no λmax; pass lambdas.")
-    subgradient, smooth = None, getattr(arguments.loss, "smooth", True)
-    if not (smooth and concrete and np.asarray(penalised).all()):
+    subgradient, kinked = None, getattr(arguments.loss, "has_kink", False)
+    if kinked or not (concrete and np.asarray(penalised).all()):
         if path_length and not family.options.bar and is_eager(arguments, family.terms, settings):
             lambdas = np.full(path_length, extreme(arguments.dtype), arguments.dtype)
             solutions = family.solve(jax.device_put(lambdas), 1, x0=x)

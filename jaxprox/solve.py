@@ -115,7 +115,7 @@ def configure(
     verbose: bool = False,
 ) -> tuple[Settings, Options]:
     dtype = arguments.dtype
-    kinked = not getattr(arguments.loss, "smooth", True)
+    kinked = getattr(arguments.loss, "has_kink", False)
     solver = _default_for(arguments, kinked) if solver is None else require_solver("solver", solver)
     solver = ProxNewton(inner=solver) if isinstance(solver, ActiveSet) else solver
     if isinstance(solver, ProxNewton) and isinstance(solver.inner, ActiveSet):
@@ -134,7 +134,7 @@ def configure(
 
 
 def _default_for(arguments: Arguments, kinked: bool) -> Solver:
-    if arguments.terms.jumps:
+    if arguments.terms.prox_jumps:
         if kinked or arguments.terms.split()[0].iterative:
             raise ValueError(
                 "L0, Cardinality and Rank need a smooth loss, and no linear constraint."

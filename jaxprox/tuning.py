@@ -179,7 +179,7 @@ def _validate(
         fold, x0 = each
         own = arguments._replace(loss=g.reweighted(fold.train), x0=x0)
         solution = solve_within(own, settings, options=options)
-        loss = fold.loss(g, lambda model: model.total(model.linear(solution.x)))
+        loss = fold.loss(g, lambda model: model.total(model.linear_part(solution.x)))
         return jnp.where(solution.converged, loss, jnp.nan), solution
 
     losses, solutions = lax.map(for_fold, (validation, arguments.x0))

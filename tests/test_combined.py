@@ -190,3 +190,11 @@ def test_a_slice_of_the_stress_run():
         "converged",
         "said so",
     }
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("h", [penalties.L0(0.01), penalties.Cardinality(3)])
+def test_counting_penalties_find_a_planted_support(h):
+    truth = np.array([1.0, -1, 0, 0, 0, 0, 0, 1])
+    design = np.random.default_rng(1).standard_normal((N, P)) * np.geomspace(1, 30, P)
+    close(jp.minimize(losses.LeastSquares(design, design @ truth), h).x, truth, atol=1e-6)

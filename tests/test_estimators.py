@@ -169,7 +169,7 @@ def test_any_penalty_is_rebuilt_from_its_nested_parameters(name):
     model = estimators.GeneralizedLinearEstimator(penalty=h)
     nested = {key: value for key, value in model.get_params().items() if "__" in key}
     rebuilt = model.set_params(**nested).penalty
-    assert (rebuilt is not h or isinstance(h, penalties.NonNegative)) and type(rebuilt) is type(h)
+    assert (rebuilt is not h or name == "non_negative") and type(rebuilt) is type(h)
     close(rebuilt, h)
 
 

@@ -43,6 +43,7 @@ def test_a_large_term_does_not_hide_the_small_ones_in_float32():
     close(jp.minimize(g).x.coef, np.log([3, 2e5]), atol=2e-3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_cox_coefficient_that_runs_off_is_named(dtype):
     event = np.array([1, 0, 1, 0, 1, 1])
@@ -51,6 +52,7 @@ def test_a_cox_coefficient_that_runs_off_is_named(dtype):
         assert not jp.minimize(losses.Cox(design, [6, 4, 5, 3, 1, 2], event)).converged
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_rounding_does_not_carry_a_cox_coefficient_away_or_hide_that_it_runs_off(dtype):
     for seed in range(40):

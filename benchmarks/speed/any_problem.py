@@ -217,7 +217,10 @@ class Layers:
         x, y = cp.Variable(50), cp.Parameter(100)
         objective = cp.Minimize(cp.sum_squares(self.X @ x - y) / 200)
         layer = CvxpyLayer(cp.Problem(objective, [x >= 0, self.A @ x == self.b]), [y], [x])
-        gradient = self._gradient(lambda y, tol: layer(y, solver_args={"eps": tol})[0])
+        # Its default, iterative derivative is a few per cent off here, whatever the tolerance.
+        gradient = self._gradient(
+            lambda y, tol: layer(y, solver_args={"eps": tol, "mode": "dense"})[0]
+        )
         return lambda tol: np.asarray(gradient(self.y, tol))
 
 

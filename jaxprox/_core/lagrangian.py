@@ -63,8 +63,8 @@ class Coupled(Module):
     def _each(self, *vectors: jax.Array) -> Any:
         return zip(self._terms, *map(self.images.split, vectors), strict=True)
 
-    def tie(self, step: jax.Array) -> jax.Array:
-        return ravel([term.penalty.tie(t) for term, t in self._each(step)])
+    def tied_steps(self, step: jax.Array) -> jax.Array:
+        return ravel([term.penalty.tied_steps(t) for term, t in self._each(step)])
 
     def nearest(self, image: jax.Array, at: Multipliers) -> jax.Array:
         """The u of the envelope."""
@@ -173,7 +173,10 @@ class Augmented(Restrictable):
 class Lagrangian(Problem):
     """A problem whose `h` is only the part with an exact prox. `at` gives the one to solve."""
 
+    static = ("dtype",)
+
     def __init__(self, problem: Problem, dtype: Any) -> None:
+        self.dtype = dtype
         self.plain, self.remainder, self.coupled = problem.loss, problem.remainder, None
         bases = [h.base if isinstance(h, DualPenalty) else h for h in problem.h.penalties]
         self.h = problem.h.replace(penalties=bases)
@@ -184,7 +187,7 @@ class Lagrangian(Problem):
     def model(self) -> Any:
         """The linear model, if it is one with a kink."""
         model = getattr(self.plain, "model", None)
-        return None if model is None or model.smooth else model
+        return model if model is not None and model.has_kink else None
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -196,8 +199,7 @@ class Lagrangian(Problem):
     @property
     def loss(self) -> Smooth:  # type: ignore[override]
         """With any multipliers. Only its structure is used, and whether it is finite."""
-        dtype = jnp.result_type(*(a for a in jax.tree.leaves(self) if a.dtype.kind == "f"))
-        ones = jnp.ones(sum(self.sizes), dtype)
+        ones = jnp.ones(sum(self.sizes), self.dtype)
         return self.at(Multipliers(0 * ones, ones)).loss
 
     def parts(self, at: Multipliers) -> tuple[Multipliers, Multipliers]:

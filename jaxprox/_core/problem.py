@@ -39,7 +39,7 @@ class Problem(Module):
     @property
     def needs_multipliers(self) -> bool:
         """Whether g has a kink, or h has no exact prox."""
-        return self.h.iterative or (self.predictor is not None and not self.predictor.model.smooth)
+        return self.h.iterative or (self.predictor is not None and self.predictor.model.has_kink)
 
     def at_solution(self, found: PyTree) -> "Problem":
         """The problem to differentiate."""

@@ -60,7 +60,7 @@ class Scaling(NamedTuple):
             z, _, slopes, curvatures = point.cache
             rows = slopes, curvatures, curvatures * z * z
             totals = reduce_together(sums=[jnp.abs(each) for each in rows])
-        return cls(diagonal, scale, h.tie(1 / scale**2), size, magnitude, *totals)
+        return cls(diagonal, scale, h.tied_steps(1 / scale**2), size, magnitude, *totals)
 
     def length(self, move: jax.Array) -> jax.Array:
         return largest(move / jnp.sqrt(self.step))

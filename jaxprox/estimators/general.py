@@ -26,7 +26,7 @@ def _with_parameters(part: Any, changes: dict[str, Any]) -> Any:
                 f"{type(part).__name__} has no parameter {min(unknown)!r}; it has "
                 f"{sorted(_parameters(part))}."
             )
-        return type(part)(**_parameters(part) | changes)
+        return part._with_arguments(changes)
     if not callable(part):
         raise ValueError(f"{part!r} has no parameter {min(changes)!r}; give a penalty or a loss.")
     return functools.partial(part, **changes)
@@ -81,6 +81,7 @@ class GeneralizedLinearEstimator(_General):
     """Any linear model with any penalty.
 
     A search may name the penalty's parameters, as in `penalty__lam`, and the loss's keywords.
+    Those of a sum's first term are as in `penalty__0__lam`.
 
     Args:
         loss: A class such as `losses.Poisson`, or a function with its signature, such as

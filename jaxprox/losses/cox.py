@@ -274,7 +274,7 @@ def _plain_labels(labels: np.ndarray) -> list[Any]:
 
 
 def _survival(x: PyTree, g: Cox, new: Cox, times: jax.Array) -> jax.Array:
-    z, sets = g.with_offset(g.linear(x)), g.risk_sets
+    z, sets = g.with_offset(g.linear_part(x)), g.risk_sets
     centre = g.weights @ z  # So that neither factor overflows.
     jumps, order = jnp.exp(sets.log_hazards(z - centre)), jnp.argsort(times)
     first = jnp.searchsorted(times[order], g.time[sets.order])
@@ -282,5 +282,5 @@ def _survival(x: PyTree, g: Cox, new: Cox, times: jax.Array) -> jax.Array:
     count = 1 if g.strata is None else len(g.stratum_names or z)
     hazards = jnp.zeros((count, times.size), z.dtype).at[stratum, first].add(jumps, mode="drop")
     hazards = jnp.cumsum(hazards, axis=1)[:, jnp.argsort(order)]
-    risks = jnp.exp(new.with_offset(new.linear(x)) - centre).astype(z.dtype)[:, None]
+    risks = jnp.exp(new.with_offset(new.linear_part(x)) - centre).astype(z.dtype)[:, None]
     return jnp.exp(-risks * (hazards if g.strata is None else hazards[new.strata]))

@@ -92,8 +92,8 @@ class LinearModel(Loss):
     """Whether `row_loss` treats each entry of z alone."""
     row_separable: bool = True
     """Whether the loss is a sum over rows."""
-    smooth: bool = True
-    """Whether the loss has a gradient everywhere."""
+    has_kink: bool = False
+    """Whether the loss lacks a gradient somewhere."""
     shares_terms: bool = False
     """Whether a row's loss depends on other rows' data, so that none can be scored alone."""
     quadratic: bool = False
@@ -279,7 +279,7 @@ class LinearModel(Loss):
         return _mapped(x, others, function=function, axes=axes)
 
     @precise
-    def linear(self, x: PyTree) -> jax.Array:
+    def linear_part(self, x: PyTree) -> jax.Array:
         """X·coef + intercept."""
         coef, intercept = x if self.intercept else (x, jnp.zeros(self.outputs, x.dtype))
         return self.X.matvec(coef.reshape(-1, *self.outputs)) + intercept[None]
@@ -494,12 +494,12 @@ def _mapped(x: PyTree, others: PyTree, *, function: Callable[..., Any], axes: in
 
 
 def _mean_response(x: PyTree, g: LinearModel) -> jax.Array:
-    mean = g.inverse_link(g.with_offset(g.linear(x))).astype(g.y.dtype)
+    mean = g.inverse_link(g.with_offset(g.linear_part(x))).astype(g.y.dtype)
     return from_pairs(mean) if g.paired else mean
 
 
 def _value(x: PyTree, g: LinearModel) -> jax.Array:
-    return g.total(g.linear(x))
+    return g.total(g.linear_part(x))
 
 
 def _deviance(x: PyTree, g: LinearModel) -> jax.Array:

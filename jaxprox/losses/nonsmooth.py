@@ -21,7 +21,7 @@ class Nonsmooth(LinearModel):
     Given multipliers v₀ and a σ, ‖v − v₀‖²/(2σ) is subtracted inside, which makes it smooth.
     """
 
-    smooth, convex, may_run_off = False, True, False
+    has_kink, convex, may_run_off = True, True, False
     multipliers: Any = None
     sigma: Any = None
 

@@ -37,7 +37,7 @@ class Penalty(Module):
     """Whether h may be infinite."""
     iterative: bool = False
     """Whether the prox is found by an iteration on a dual variable."""
-    jumps: bool = False
+    prox_jumps: bool = False
     """Whether h is so far from convex that its prox jumps, however short the step."""
     of_groups: bool = False
     """Whether the prox only scales groups of coordinates, and so keeps their zeros and signs."""
@@ -66,6 +66,9 @@ class Penalty(Module):
         if not names.keys() <= stored.keys():
             return {}
         return {name: _plain(stored[name]) for name in names}
+
+    def _with_arguments(self, changes: dict[str, Any]) -> "Penalty":
+        return type(self)(**self._arguments() | changes)
 
     def _stored_arguments(self) -> dict[str, Any]:
         return self._fields()
@@ -111,7 +114,7 @@ class Penalty(Module):
         """h as a function of x[rows], with the other rows of x held at zero."""
         return _Embedded(self, rows, shape)
 
-    def tie(self, step: jax.Array) -> jax.Array:
+    def tied_steps(self, step: jax.Array) -> jax.Array:
         """The largest steps below these that the prox accepts."""
         return step if self.takes_diagonal_steps else jnp.full_like(step, jnp.min(step))
 

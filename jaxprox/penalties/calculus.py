@@ -34,9 +34,21 @@ class Sum(Penalty):
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
 
+    def _arguments(self) -> dict[str, Any]:
+        each = enumerate(term._arguments() for term in self.terms)
+        return {f"{k}__{name}": value for k, own in each for name, value in own.items()}
+
+    def _with_arguments(self, changes: dict[str, Any]) -> Penalty:
+        own: list[dict[str, Any]] = [{} for _ in self.terms]
+        for key, value in changes.items():
+            k, _, name = key.partition("__")
+            own[int(k)][name] = value
+        pairs = zip(self.terms, own, strict=True)
+        return Sum(*(term._with_arguments(new) if new else term for term, new in pairs))
+
     def bind(self, shape: Shape, dtype: DType) -> Penalty:
         convex, smooth = zip(*(term.bind(shape, dtype).split() for term in self.terms), strict=True)
-        if any(term.jumps for term in convex):
+        if any(term.prox_jumps for term in convex):
             raise ValueError("L0, Cardinality and Rank can't be added to another penalty.")
         coupled = [term for term in convex if isinstance(term, DualPenalty)]
         plain = [term.base if isinstance(term, DualPenalty) else term for term in convex]

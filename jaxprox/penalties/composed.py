@@ -63,7 +63,7 @@ class Composed(Penalty):
 
 
 def _require_exact(penalty: Penalty) -> None:
-    if penalty.iterative or penalty.jumps or penalty.split()[1] is not None:
+    if penalty.iterative or penalty.prox_jumps or penalty.split()[1] is not None:
         raise ValueError(
             f"penalty must be convex with a closed-form prox, which {type(penalty).__name__} "
             "is not; use L1 or GroupLasso, say, and put all linear maps in the operator."
@@ -233,7 +233,7 @@ def _at_fixed_point(primals: PyTree, tangents: PyTree) -> jax.Array:
 
 
 def prox_of(penalty: Penalty, x: jax.Array, step: jax.Array) -> jax.Array:
-    """The prox for a scalar step, or for steps that have been through `tie`."""
+    """The prox for a scalar step, or for steps that have been through `tied_steps`."""
     each = penalty.takes_diagonal_steps
     return penalty.leaf_prox(x, jnp.broadcast_to(step, x.shape) if each else step.ravel()[0])
 

@@ -16,7 +16,7 @@ class L0(Weighted):
     Array([3., 0.], dtype=float32)
     """
 
-    jumps, restrictable = True, False
+    prox_jumps, restrictable = True, False
 
     def __init__(self, lam: ArrayLike) -> None:
         self.lam = as_parameter("lam", lam)
@@ -31,7 +31,7 @@ class L0(Weighted):
 class AtMost(Penalty):
     """A constraint on a count."""
 
-    jumps = constrains = True
+    prox_jumps = constrains = True
 
     def __init__(self, k: ArrayLike) -> None:
         self.k = as_scalar("k", k)

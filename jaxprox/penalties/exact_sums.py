@@ -25,7 +25,7 @@ class Wrapper(Penalty):
     penalty: Penalty
     separable, takes_diagonal_steps = _of_inner("separable"), _of_inner("takes_diagonal_steps")
     restrictable, fixed_kinks = _of_inner("restrictable"), _of_inner("fixed_kinks")
-    constrains, jumps = _of_inner("constrains"), _of_inner("jumps")
+    constrains, prox_jumps = _of_inner("constrains"), _of_inner("prox_jumps")
     of_groups, of_differences = _of_inner("of_groups"), _of_inner("of_differences")
 
     def restrict(self, rows: jax.Array, shape: Shape) -> Self:
@@ -34,8 +34,8 @@ class Wrapper(Penalty):
     def pool(self, scores: jax.Array) -> jax.Array:
         return self.penalty.pool(scores)
 
-    def tie(self, step: jax.Array) -> jax.Array:
-        return self.penalty.tie(step)
+    def tied_steps(self, step: jax.Array) -> jax.Array:
+        return self.penalty.tied_steps(step)
 
 
 class OfPieces(PiecewiseQuadratic):
@@ -120,7 +120,7 @@ class _InTurn(Wrapper):
         return self.penalty.fixed_kinks and self.extra.fixed_kinks
 
     of_groups = of_differences = False  # type: ignore[assignment]
-    tie = Penalty.tie
+    tied_steps = Penalty.tied_steps
 
     def restrict(self, rows: jax.Array, shape: Shape) -> Self:
         return super().restrict(rows, shape).replace(extra=self.extra.restrict(rows, shape))

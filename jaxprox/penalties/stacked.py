@@ -53,7 +53,7 @@ class _Stacked(Operator):
 
 
 class _Blocks(Penalty):
-    """Each penalty on its own run of a vector. Steps must have been through `tie`."""
+    """Each penalty on its own run of a vector. Steps must have been through `tied_steps`."""
 
     static = ("layout",)
     takes_diagonal_steps = True
@@ -69,9 +69,9 @@ class _Blocks(Penalty):
     def separable(self) -> bool:  # type: ignore[override]
         return all(h.separable for h in self.penalties)
 
-    def tie(self, step: jax.Array) -> jax.Array:
+    def tied_steps(self, step: jax.Array) -> jax.Array:
         return ravel(
-            [h.tie(t) for h, t in zip(self.penalties, self.layout.split(step), strict=True)]
+            [h.tied_steps(t) for h, t in zip(self.penalties, self.layout.split(step), strict=True)]
         )
 
     def leaf_value(self, x: jax.Array) -> jax.Array:

@@ -78,8 +78,8 @@ class Terms(Module):
         return any(penalty.iterative for penalty in self.penalties)
 
     @property
-    def jumps(self) -> bool:
-        return any(penalty.jumps for penalty in self.penalties)
+    def prox_jumps(self) -> bool:
+        return any(penalty.prox_jumps for penalty in self.penalties)
 
     @property
     def piecewise_quadratic(self) -> bool:
@@ -118,9 +118,9 @@ class Terms(Module):
             return self.pieces(x.dtype).values(x)
         return jnp.zeros_like(x).at[0].set(self(x))
 
-    def tie(self, step: jax.Array) -> jax.Array:
+    def tied_steps(self, step: jax.Array) -> jax.Array:
         """The largest steps below `step` that the proxes accept."""
-        return ravel([penalty.tie(t) for penalty, t in self.each(step)])
+        return ravel([penalty.tied_steps(t) for penalty, t in self.each(step)])
 
     def first_dual(self, x: jax.Array) -> Dual | None:
         if not self.iterative:

@@ -115,7 +115,7 @@ class _OnLagrangian(Method):
             squares = jnp.where(
                 squares > 0, squares, jnp.where(largest(squares) > 0, largest(squares), 1)
             )
-            unit = unit.at[:terms].set(1 / problem.coupled.tie(squares))
+            unit = unit.at[:terms].set(1 / problem.coupled.tied_steps(squares))
         no = jnp.asarray(False)
         return _Memory(0 * unit, unit, 1 / scale**2, _FIRST * one, one, one, no, no)
 
@@ -188,13 +188,13 @@ class _OnLagrangian(Method):
         value += problem.plain.value(x) + (problem.remainder(x) if problem.remainder else 0)
         value = jnp.where(jnp.isnan(state.point.value), jnp.nan, value)
         state = state._replace(point=state.point._replace(x=x, value=value))
-        scaling = state.scaling._replace(step=problem.h.tie(memory.step))
+        scaling = state.scaling._replace(step=problem.h.tied_steps(memory.step))
         return problem.at(at), state._replace(scaling=scaling), at, memory.empty
 
 
 def _dual_violation(problem: Lagrangian, memory: _Memory, point: Point) -> jax.Array:
     """The KKT violation over the size of the terms in the gradient, which σ does not change."""
-    step = problem.h.tie(memory.step)
+    step = problem.h.tied_steps(memory.step)
     violation = jnp.abs(problem.forward_backward(point, step, None)[0] - point.x) / step
     terms = jnp.sum(jnp.abs(point.cache.gradient)) / jnp.sqrt(memory.step * memory.unit[-1])
     return largest(quotient(violation, violation + terms + jnp.abs(point.gradient)))
@@ -219,9 +219,9 @@ def _infeasibility(
         gap = largest(jnp.sqrt(unit) * gaps)
         worst = jnp.maximum(worst, quotient(gap, size + gap))
         # Farkas's lemma: a step down the squared gaps, kept within h's domain, goes nowhere.
-        tiny = problem.h.tie(memory.step) * jnp.finfo(x.dtype).tiny ** 0.25
-        pull = problem.h.tie(memory.step) * problem.coupled.adjoint(unit * gaps)
+        tiny = problem.h.tied_steps(memory.step) * jnp.finfo(x.dtype).tiny ** 0.25
+        pull = problem.h.tied_steps(memory.step) * problem.coupled.adjoint(unit * gaps)
         move = problem.h.prox(x - pull, tiny, None)[0] - x
-        slope = largest(move * root / problem.h.tie(memory.step)) + eps(x) * size
+        slope = largest(move * root / problem.h.tied_steps(memory.step)) + eps(x) * size
         empty = gap**2 > eps(x) ** -_HOPELESS * slope * (size + gap)
     return worst, empty

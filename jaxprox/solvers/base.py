@@ -174,7 +174,7 @@ class _Unscreened(Problem):
 
     def __init__(self, arguments: Arguments) -> None:
         loss = without_constant_folding(arguments.loss)
-        if not getattr(loss, "smooth", True):
+        if getattr(loss, "has_kink", False):
             raise ValueError(f"{type(loss).__name__} can't be stepped by hand; use jp.minimize.")
         super().__init__(loss.parametrize(tuple(False for _ in arguments.free)).g, arguments.terms)
 

@@ -187,6 +187,7 @@ def test_losses_are_stable_for_large_predictions(g, value):
     assert np.isfinite(gradient).all()
 
 
+@pytest.mark.exhaustive
 def test_a_subclass_with_another_formula_inherits_no_closed_form():
     class Tempered(losses.Multinomial):
         def row_loss(self, z, y):
