@@ -113,8 +113,8 @@ FAMILIES = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", FAMILIES)
-@pytest.mark.exhaustive_for("negative binomial", "tweedie")
 def test_fits_and_deviances_are_statsmodels(name):
     loss, y, family = FAMILIES[name]
     g, theirs = loss(X, y, intercept=True), sm.GLM(y, np.c_[X, np.ones(N)], family).fit(tol=1e-14)

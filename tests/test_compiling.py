@@ -69,8 +69,8 @@ def test_a_new_closure_or_limit_compiles_nothing(compiles):
     assert count == 0 and fit.status == jp.Status.MAX_ITER
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("wrap", [float, np.array])
-@pytest.mark.exhaustive_for("array")
 def test_a_derivative_rule_that_closes_over_a_new_value_is_a_new_function(wrap):
     def g(x, a):
         inner = jax.custom_vjp(lambda x: jnp.sum(jnp.cosh(x - a)))

@@ -58,6 +58,7 @@ def test_the_papers_experiments_run_in_quick_mode(name, tmp_path, capsys):
     assert "| iterations |" in printed and "| over" not in printed and list(tmp_path.glob("*.png"))
 
 
+@pytest.mark.exhaustive
 def test_a_slice_of_the_stress_run():
     program = problems.Program("poisson", "weighted l1", (60, 12), np.float64, ones=True)
     assert run.outcomes(program, range(12))[0] == {("float64", "converged"): 12}

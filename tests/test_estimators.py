@@ -18,17 +18,11 @@ from tests.penalties.catalogue import CATALOGUE
 from tests.support import COUNTS, LABELS, WEIGHTS, N, X, Y, close
 
 TIGHT = {"tol": 1e-13, "max_iter": 10**5}
-QUICK = ("Lasso",)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[] if name in QUICK else pytest.mark.exhaustive)
-        for name in estimators.__all__
-    ],
-)
+@pytest.mark.parametrize("name", estimators.__all__)
 def test_scikit_learns_own_checks(name):
     with jax.enable_x64(False):
         results = check_estimator(getattr(estimators, name)())
@@ -100,6 +94,8 @@ def test_changing_the_import_is_enough(name):
         value, expected = getattr(ours, attribute), getattr(theirs, attribute)
         if attribute == "costs_":
             close(value[-1], expected[-1], atol=1e-6)
+        elif attribute == "solver_":
+            assert value == expected
         elif attribute != "n_iter_":
             assert np.shape(value) == np.shape(expected)
             close(value, expected, atol=1e-6)

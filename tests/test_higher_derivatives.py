@@ -102,6 +102,7 @@ def test_a_failed_solve_that_is_masked_sends_nothing_back():
     assert slope(1.0, True) == -1 and np.isnan(slope(1.0, False))
 
 
+@pytest.mark.exhaustive
 def test_a_failed_solve_spoils_no_shared_design():
     def total(design, lam, ys):
         def solve(y):

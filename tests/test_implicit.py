@@ -20,6 +20,7 @@ def test_closures_x0_and_lambda_above_its_maximum():
     close(jacobians(A, 4.0, np.ones(3)), (0, 0, 0), atol=0)
 
 
+@pytest.mark.exhaustive
 def test_second_order_in_every_mix_of_modes():
     def loss(lam):
         return jnp.sum(shrink(lam).x ** 2) / 2

@@ -55,8 +55,8 @@ MODELS = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.exhaustive_for(*list(MODELS)[1:])
 def test_degrees_of_freedom_are_the_trace_of_the_jacobian(name):
     loss, y, h = MODELS[name]
 
@@ -72,10 +72,10 @@ def test_degrees_of_freedom_are_the_trace_of_the_jacobian(name):
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("loss", "y"), [(losses.Logistic, LABELS), (losses.Multinomial, CLASSES)], ids=["two", "three"]
 )
-@pytest.mark.exhaustive_for("three")
 def test_leaving_one_out_is_near_exact_refits(loss, y):
     g, h = loss(X, y, intercept=True), penalties.Ridge(0.3)
     x, exact = (

@@ -113,7 +113,7 @@ def mesh_of(axis_type):
     ("way", "name"),
     cases(
         ["auto", "explicit", "set_mesh", "in_shardings"],
-        quick=[("explicit", "function"), ("in_shardings", "minimize")],
+        quick=[("explicit", "function")],
     ),
 )
 def test_sharded_rows_give_the_same_answers_and_stay_where_they_are(way, name):
@@ -132,7 +132,7 @@ def test_sharded_rows_give_the_same_answers_and_stay_where_they_are(way, name):
     assert sizes and max(sizes) < TALL.size / 4
 
 
-@pytest.mark.parametrize(("way", "name"), cases(["inside", "outside"], [("outside", "minimize")]))
+@pytest.mark.parametrize(("way", "name"), cases(["inside", "outside"], []))
 def test_shard_map_with_one_lambda_to_a_device_is_vmap(way, name):
     """The gradient is taken inside the `shard_map` or outside it."""
     call, mesh = (DIFFERENTIABLE | OTHERS)[name], mesh_of(AxisType.Auto)

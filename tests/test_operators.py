@@ -112,6 +112,7 @@ def test_a_sample_of_sparse_rows_follows_the_nonzeros_despite_a_full_row():
     assert sum(leaf.nbytes for leaf in jax.tree.leaves(sample)) < 80 * matrix.nnz
 
 
+@pytest.mark.exhaustive
 def test_a_sparse_design_is_solved_on_working_sets_and_differentiated():
     X = sp.hstack(
         [

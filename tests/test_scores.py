@@ -111,6 +111,7 @@ def test_the_general_estimator_predicts_means(loss):
     close(model.fit([[0], [0], [1], [1]], [9, 11, 90, 110]).predict([[0], [1]]), [10, 100], 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_separable_classes_give_a_warning_and_coefficients_that_separate():
     labels = X[:, 0] > 0.2
     with pytest.warns(sklearn.exceptions.ConvergenceWarning, match="No minimiser"):

@@ -81,6 +81,7 @@ def test_a_coefficient_that_runs_off_beside_penalised_ones_is_named(loss, y, dty
     assert jp.minimize(g, L1([1e-3, 0.01, 0.01])).converged
 
 
+@pytest.mark.exhaustive
 def test_a_plain_function_that_runs_off_is_not_converged_but_one_that_is_flat_is():
     def solve(tail):
         return jp.minimize(lambda x: (x[0] - x[1] - 3) ** 2 + tail(x[0]), x0=np.zeros(2))

@@ -49,6 +49,7 @@ def test_bad_lambdas_spoil_no_other():
         assert fits.converged[k] and violation(X, fits, k, lambdas[k], 1) < 1e-7
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("likeness", "ratio"), [(0, 0.05), (5, 1.0)], ids=["dense", "collinear"])
 def test_supports_that_outgrow_the_set_or_are_collinear(likeness, ratio):
     design = X + likeness * X[:, -1:]

@@ -38,11 +38,21 @@ class PoissonRegressor(Regressor):
         return tags
 
     def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike = None) -> Self:
-        """Set `coef_`, `intercept_` and `n_iter_`."""
+        """Set `coef_`, `intercept_`, `n_iter_` and `solver_`, which only repeats `solver`."""
         check_number("alpha", self.alpha)
-        check_choice("solver", self.solver, "lbfgs", "newton-cholesky")
+        check_choice(
+            "solver",
+            self.solver,
+            "auto",
+            "lbfgs",
+            "newton-cholesky",
+            "newton-cg",
+            "newton-cd",
+            "newton-cd-gram",
+        )
         data = self._read(X, y, sample_weight, y_numeric=True)
         self._solve(losses.Poisson, data, penalties.ElasticNet(self.alpha, self.l1_ratio))
+        self.solver_ = self.solver
         return self
 
     def predict(self, X: MatrixLike) -> np.ndarray:

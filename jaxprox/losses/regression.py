@@ -111,8 +111,8 @@ class NegativeBinomial(LinearModel):
     That is the negative log-likelihood for the variance μ + alpha·μ², less its terms without z. The
     other arguments are those of `LinearModel`.
 
-    >>> jnp.exp(jp.minimize(losses.NegativeBinomial(jnp.ones((2, 1)), [1, 5])).x).round(3)
-    Array([3.], dtype=float32)
+    >>> print(f"{jp.minimize(losses.NegativeBinomial(jnp.ones((2, 1)), [1, 5])).x[0]:.3f}")  # log 3
+    1.099
     """
 
     convex = known_scale = True
@@ -141,8 +141,8 @@ class Tweedie(LinearModel):
     and 2 give `Poisson` and `Gamma`, and between them y may be zero, as insurance claims are.
     Above 2 it is not convex. The other arguments are those of `LinearModel`.
 
-    >>> jnp.exp(jp.minimize(losses.Tweedie(jnp.ones((2, 1)), [0.0, 6.0])).x).round(3)
-    Array([3.], dtype=float32)
+    >>> print(f"{jp.minimize(losses.Tweedie(jnp.ones((2, 1)), [0.0, 6.0])).x[0]:.3f}")  # log 3
+    1.099
     """
 
     inverse_link = staticmethod(jnp.exp)

@@ -109,8 +109,8 @@ class L2Ball(_Ball):
 class SecondOrderCone(Penalty):
     """The constraint ‖x[1:]‖ ≤ x[0], on a vector.
 
-    >>> penalties.SecondOrderCone().prox(jnp.array([1.0, 3.0, 4.0])).round(4)
-    Array([3. , 1.8, 2.4], dtype=float32)
+    >>> penalties.SecondOrderCone().prox(jnp.array([0.0, 0.0, 4.0]))
+    Array([2., 0., 2.], dtype=float32)
     """
 
     constrains = True

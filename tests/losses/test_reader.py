@@ -122,6 +122,7 @@ def test_an_infinite_weight_holds_its_coordinate_at_zero(penalty, x, slope):
     close((fit.x, slopes), ([x, 0, 0], [slope, 0, 0]))
 
 
+@pytest.mark.exhaustive
 def test_an_infinite_weight_need_not_be_traced():
     close(shrink(np.array([1, np.inf, 1])).x, [2, 0, 0])
     assert jp.graphical_lasso([[1, 0.6], [0.6, 1]], [[0, np.inf], [np.inf, 0]]).x[0, 1] == 0

@@ -34,7 +34,7 @@ COXPH = {
 
 
 @pytest.mark.parametrize("case", COXPH)
-@pytest.mark.exhaustive_for("strata", "efron", "late", "robust")
+@pytest.mark.exhaustive_for("strata", "efron", "late", "late efron")
 def test_coefficients_and_standard_errors_are_coxphs(case):
     options, coef, errors = COXPH[case]
     g = losses.Cox(X, TIMES, EVENTS, strata=STRATA, **options)

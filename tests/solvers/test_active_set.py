@@ -41,8 +41,8 @@ def test_a_path_on_nearly_equal_columns_is_exact_in_a_few_pivots_for_each_lambda
     assert path.stats.iterations.sum() <= 35 and path.stats.inner_iterations.sum() < 300
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.exhaustive_for("float64")
 def test_one_hot_columns_beside_an_intercept(dtype):
     design = np.hstack([np.eye(4)[np.arange(N) % 4], np.eye(3)[np.arange(N) % 3], X[:, :1]])
     g = losses.Logistic(design.astype(dtype), LABELS, intercept=True)

@@ -227,7 +227,7 @@ def test_every_method_gives_the_same_derivative_in_a_float32_batch(solver):
         (solvers.CoordinateDescent(), penalties.Simplex(), 3, r"use solvers\.FISTA"),
         (solvers.CoordinateDescent(), None, 3, r"solvers\.ProxNewton\(inner="),
         (solvers.SVRG(KEY), None, 3, r"use solvers\.FISTA"),
-        (solvers.SemismoothNewton(), penalties.TotalVariation(1.0), 3, r"solvers\.PrimalDual"),
+        (solvers.SemismoothNewton(), penalties.TotalVariation(1.0), (3, 2), r"solvers\.PrimalDual"),
         (solvers.ProxNewton(hessians.Clipped()), None, 3, r"use hessians\.Exact"),
         (solvers.ProxNewton(hessians.Subsampled(KEY)), None, 3, r"use hessians\.Exact"),
         (solvers.ProxNewton(hessians.BFGS()), None, 10**6, r"use hessians\.LBFGS"),

@@ -11,6 +11,7 @@ X = rng.standard_normal((120, 1024)) + 3
 Y = X[:, :10].sum(axis=1) + rng.standard_normal(120)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("lam", "ratio", "nonzeros"),
     [(9.0, 1, (0, 0)), (0.3, 1, (5, 60)), (0.002, 1, (100, 120)), (0.2, 0.02, (200, 1024))],
@@ -51,6 +52,7 @@ def test_a_custom_separable_penalty_gets_working_sets():
     assert l1_violation((X - 3).T @ ((X - 3) @ x - Y + 30) / 120, x, lam) < 1e-7
 
 
+@pytest.mark.exhaustive
 def test_a_batch_of_lambdas_reuses_the_last_solution_and_survives_a_bad_element():
     g, lambdas = losses.LeastSquares(X - 3, Y - 30), np.array([0.3, -1, 0.2, 0.2])
     fits = jax.device_get(jax.vmap(lambda lam: jp.minimize(g, penalties.L1(lam)))(lambdas))
