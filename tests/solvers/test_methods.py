@@ -85,7 +85,7 @@ def solve(solver, kind="l1", **options):
     h = {
         "l1": penalties.L1(0.02),
         "box": penalties.Box(-0.5, 0.5),
-        "tv": penalties.TotalVariation(0.02),
+        "tv": penalties.Composed(penalties.L1(0.02), np.diff(np.eye(P), axis=0)),
     }
     return jp.minimize(
         losses.Logistic(X, LABELS, intercept=True), h[kind], solver=solver, **options
