@@ -31,6 +31,11 @@ def safe_sqrt(square: jax.Array) -> jax.Array:
     return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, square)))
 
 
+def clamp(x: jax.Array, lower: ArrayLike, upper: ArrayLike) -> jax.Array:
+    """`jnp.clip`, whose derivative at a bound is that of the bound and not the mean of two."""
+    return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+
+
 def along_rows(vector: jax.Array, like: jax.Array) -> jax.Array:
     """Add trailing axes, so that one number a row broadcasts against `like`."""
     return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))

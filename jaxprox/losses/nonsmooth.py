@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxprox._input.arrays import as_data, as_scalar
 from jaxprox._jax.module import Rule
-from jaxprox._jax.numerics import safe_sqrt, sum_of
+from jaxprox._jax.numerics import clamp, safe_sqrt, sum_of
 from jaxprox._jax.types import ArrayLike, MatrixLike
 from jaxprox.losses.classification import Binary
 from jaxprox.losses.linear import LinearModel
@@ -76,10 +76,6 @@ class Nonsmooth(LinearModel):
         return lax.stop_gradient(jnp.where(size > 0, size, 1))
 
 
-def _clip(v: jax.Array, low: ArrayLike, high: ArrayLike) -> jax.Array:
-    return jnp.where(v <= low, low, jnp.where(v >= high, high, v))
-
-
 class Quantile(Nonsmooth):
     """The mean of max(q·r, (q − 1)·r), with r = y − z: regression for the quantile q.
 
@@ -105,7 +101,7 @@ class Quantile(Nonsmooth):
         return jnp.where(y > z, self.q, self.q - 1) * (y - z)
 
     def project(self, v: jax.Array) -> jax.Array:
-        return _clip(v, -self.q, 1 - self.q)
+        return clamp(v, -self.q, 1 - self.q)
 
 
 class Hinge(Nonsmooth, Binary):
@@ -128,7 +124,7 @@ class Hinge(Nonsmooth, Binary):
     def next_multipliers(self, predictions: jax.Array, rows: Any = slice(None)) -> jax.Array:
         signs = self.target[rows]
         shortfall = 1 - signs * self.with_offset(predictions, rows)
-        return -signs * _clip(self.sigma * shortfall - signs * self.multipliers[rows], 0, 1)
+        return -signs * clamp(self.sigma * shortfall - signs * self.multipliers[rows], 0, 1)
 
 
 class SquareRoot(Nonsmooth):

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxprox._input.rules import nonnegative
 from jaxprox._jax.module import Rule
+from jaxprox._jax.numerics import clamp
 from jaxprox._jax.types import ArrayLike, Shape
 from jaxprox.penalties.base import Penalty, Pieces, PiecewiseQuadratic, has_pieces
 from jaxprox.penalties.separable import NonNegative, Zero, soft_threshold
@@ -82,7 +83,11 @@ class OfPieces(PiecewiseQuadratic):
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         pieces = self.pieces()
-        return _clipped(soft_threshold(x, step * pieces.right) / (1 + step * pieces.ridge), pieces)
+        return clamp(
+            soft_threshold(x, step * pieces.right) / (1 + step * pieces.ridge),
+            pieces.lower,
+            pieces.upper,
+        )
 
 
 def _is(part: ArrayLike, constant: float) -> bool:
@@ -92,11 +97,6 @@ def _is(part: ArrayLike, constant: float) -> bool:
 
 def _larger(a: ArrayLike, b: ArrayLike) -> ArrayLike:
     return max(a, b) if type(a) is type(b) is float else jnp.maximum(a, b)
-
-
-def _clipped(x: jax.Array, pieces: Pieces) -> jax.Array:
-    # `where`, so that the Jacobian at a bound is 0 or 1.
-    return jnp.where(x <= pieces.lower, pieces.lower, jnp.where(x >= pieces.upper, pieces.upper, x))
 
 
 class _InTurn(Wrapper):
@@ -133,7 +133,7 @@ class _InTurn(Wrapper):
         x, step = x / (1 + step * pieces.ridge), step / (1 + step * pieces.ridge)
 
         def extra(x: jax.Array) -> jax.Array:
-            return _clipped(soft_threshold(x, step * pieces.right), pieces)
+            return clamp(soft_threshold(x, step * pieces.right), pieces.lower, pieces.upper)
 
         def own(x: jax.Array) -> jax.Array:
             each = jnp.broadcast_to(step, x.shape) if self.penalty.takes_diagonal_steps else step
@@ -144,11 +144,10 @@ class _InTurn(Wrapper):
 
 def _commutes(h: Penalty, term: Any) -> bool:
     _, slope, ridge, lower, upper = pieces = term.pieces()
-    uniform = not any(np.size(part) > 1 for part in pieces)
     if np.size(ridge) > 1 and not h.takes_diagonal_steps:
         return False
     if h.of_differences:
-        return uniform and not any(map(np.ndim, pieces))
+        return not any(map(np.ndim, pieces))
     if h.of_groups:
         return (
             not term.constrains

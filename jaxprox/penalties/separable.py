@@ -9,6 +9,7 @@ import numpy as np
 from jaxprox._input.arrays import as_parameter, as_scalar
 from jaxprox._input.rules import between, nonnegative
 from jaxprox._jax.module import Rule
+from jaxprox._jax.numerics import clamp
 from jaxprox._jax.types import ArrayLike, DType, Shape
 from jaxprox.penalties.base import Penalty, Pieces, PiecewiseQuadratic, Weighted, indicator
 
@@ -134,7 +135,7 @@ class Box(PiecewiseQuadratic):
         return indicator((self.lower <= x) & (x <= self.upper), x)
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        return jnp.where(x <= self.lower, self.lower, jnp.where(x >= self.upper, self.upper, x))
+        return clamp(x, self.lower, self.upper)
 
     def pieces(self) -> Pieces:
         return Pieces(lower=self.lower, upper=self.upper)
