@@ -16,6 +16,7 @@ from jaxprox._jax.sharding import may_be_sharded
 from jaxprox._jax.types import ArrayLike, MatrixLike, PyTree
 from jaxprox.losses.base import Parametrization
 from jaxprox.losses.linear import LinearModel
+from jaxprox.losses.prediction import on_rows
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.risk_sets import RiskSets
 from jaxprox.operators.base import HasGram
@@ -120,7 +121,7 @@ class Cox(LinearModel):
         >>> -jnp.log(g.survival(jnp.zeros(1), [[0.0]], [1.5, 2.5])).round(3)  # H
         Array([[0.5, 0.5]], dtype=float32)
         """
-        new, times = self.on_rows(X, offset), as_data("times", times, self.y.dtype).ravel()
+        new, times = on_rows(self, X, offset), as_data("times", times, self.y.dtype).ravel()
         enforce([Rule("times has NaN entries.", lambda t: t == t, (times,))])
         if (self.strata is None) != (strata is None) and (X is not None or strata is not None):
             raise ValueError("strata must be given for the new rows just if the model has strata.")

@@ -8,24 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._input.arrays import as_data, as_numbers, as_real, pad_to, working_dtype
+from jaxprox._input.arrays import as_data, as_real, pad_to, working_dtype
 from jaxprox._input.frames import (
     column_labels,
-    require_same_columns,
     row_labels,
     warn_if_reordered,
     without_categories,
 )
 from jaxprox._input.rules import finite, nonnegative
-from jaxprox._jax.control import precise, repeat
+from jaxprox._jax.control import precise
 from jaxprox._jax.module import Rule
-from jaxprox._jax.numerics import along_rows, eps, sum_of_costly
-from jaxprox._jax.program import program
+from jaxprox._jax.numerics import along_rows, sum_of_costly
 from jaxprox._jax.types import ArrayLike, DType, MatrixLike, PenaltyTree, Product, PyTree, Shape
+from jaxprox.losses import null_model, prediction
 from jaxprox.losses.base import Loss, Parametrization
-from jaxprox.losses.predictor import LinearPredictor, OfPredictions
+from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.operators.base import HasGram
-from jaxprox.operators.complex import design_in_pairs, from_pairs, in_pairs
 from jaxprox.operators.convert import as_operator
 from jaxprox.operators.intercept import column_centres, with_intercept
 from jaxprox.operators.sparse import is_sparse
@@ -50,10 +48,6 @@ _OF_THE_FORMULA = {
         "null_intercept",
     ),
 }
-
-
-# Newton's method in the intercept alone needs a few steps, or one for each factor e in a mean.
-_NULL_STEPS = 100
 
 
 class Coefficients(NamedTuple):
@@ -228,7 +222,7 @@ class LinearModel(Loss):
         return Coefficients.spread(h) if self.intercept else h
 
     def __call__(self, x: PyTree) -> jax.Array:
-        return _mapped(self.conform("x", x), (self,), function=_value, axes=0)
+        return prediction.mapped(self.conform("x", x), (self,), function=prediction.value, axes=0)
 
     def predict(self, x: PyTree, X: MatrixLike = None, offset: ArrayLike = None) -> jax.Array:
         """The mean response: probabilities, expected counts, or Cox's relative risk.
@@ -242,41 +236,20 @@ class LinearModel(Loss):
         >>> g.predict(jp.minimize(g).x, [[2.0]]).round(2)
         Array([9.], dtype=float32)
         """
-        return self._for_each(x, _mean_response, self.on_rows(X, offset))
+        return self._for_each(x, prediction.mean_response, prediction.on_rows(self, X, offset))
 
     def deviance(self, x: PyTree) -> jax.Array:
         """Twice the loss's excess over that of a perfect fit, for one x or a stack of them.
 
         It is the weighted mean of the family's unit deviance: (z − y)² for least squares.
         """
-        return self._for_each(x, _deviance, self)
-
-    def on_rows(self, X: MatrixLike, offset: ArrayLike) -> Self:
-        """A model that can predict for other rows, and do nothing else."""
-        if X is None and offset is None:
-            return self
-        if X is not None and offset is None and self.offset is not None:
-            raise ValueError("The model has an offset; pass offset for the new rows too, or 0.")
-        model = self
-        if X is not None:
-            require_same_columns(self._frame_labels, column_labels(X))
-            X = as_operator("X", design_in_pairs("X", X) if self.paired else X, self.y.dtype)
-            if X.input_shape != self.X.input_shape:
-                raise ValueError(
-                    f"X has {X.shape[1]} columns, but the model was built with {self.X.shape[1]}."
-                )
-            model = self.replace(X=X)
-        if offset is not None:
-            if self.paired and np.ndim(offset := as_numbers("offset", offset)):
-                offset = in_pairs(offset)
-            offset = model.per_row("offset", offset, self.y.dtype, columns=bool(self.outputs))
-        return model.replace(offset=offset)
+        return self._for_each(x, prediction.deviance, self)
 
     def _for_each(
         self, x: PyTree, function: Callable[..., jax.Array], *others: PyTree
     ) -> jax.Array:
         x, axes = self.conform_stack("x", x)
-        return _mapped(x, others, function=function, axes=axes)
+        return prediction.mapped(x, others, function=function, axes=axes)
 
     @precise
     def linear_part(self, x: PyTree) -> jax.Array:
@@ -346,26 +319,7 @@ class LinearModel(Loss):
 
     def null_loss(self) -> jax.Array:
         """The loss with the best intercept, if there is one, and no other coefficient."""
-        shape, dtype = self.y.shape[:1] + self.outputs, self.y.dtype
-        if not self.intercept:
-            return self.total(jnp.zeros(shape, dtype))
-
-        def improve(carry: tuple[jax.Array, ...]) -> tuple[PyTree, jax.Array]:
-            best, least, move, turns = carry
-            point = OfPredictions(self).evaluate(jnp.broadcast_to(best + move, shape))
-            slope, curvature = (jnp.sum(a, axis=0) for a in (point.gradient, jnp.abs(point.cache)))
-            # With several outputs the diagonal is at least half of the curvature.
-            newton = (
-                -slope / jnp.where(curvature > 0, curvature, 1) / (1 if self.elementwise else 2)
-            )
-            lower = point.value < least
-            best, least = jnp.where(lower, best + move, best), jnp.fmin(point.value, least)
-            gains = jnp.abs(jnp.sum(slope * newton)) > eps(least) * jnp.abs(least)
-            carry = best, least, jnp.where(lower, newton, move / 2), turns + 1
-            return carry, gains & (turns < _NULL_STEPS)
-
-        start = self.weights @ self.y if self.of_residuals else jnp.zeros(self.outputs, dtype)
-        return repeat(improve, (start, jnp.asarray(jnp.inf, dtype), 0 * start, jnp.int32(0)))[1]
+        return null_model.least_loss(self)
 
     @property
     def sample_size(self) -> jax.Array:
@@ -481,26 +435,3 @@ def require_linear_model(g: object, reason: str) -> LinearModel:
             f"is {g!r}."
         )
     return g
-
-
-@program
-def _mapped(x: PyTree, others: PyTree, *, function: Callable[..., Any], axes: int) -> jax.Array:
-    def one(x: PyTree) -> jax.Array:
-        return function(x, *others)
-
-    for _ in range(axes):
-        one = jax.vmap(one)
-    return one(x)
-
-
-def _mean_response(x: PyTree, g: LinearModel) -> jax.Array:
-    mean = g.inverse_link(g.with_offset(g.linear_part(x))).astype(g.y.dtype)
-    return from_pairs(mean) if g.paired else mean
-
-
-def _value(x: PyTree, g: LinearModel) -> jax.Array:
-    return g.total(g.linear_part(x))
-
-
-def _deviance(x: PyTree, g: LinearModel) -> jax.Array:
-    return 2 * (_value(x, g) - g.saturated())
