@@ -22,9 +22,11 @@ def program(function: Callable[..., T]) -> Callable[..., T]:
         return on_any_mesh(precise(functools.partial(function, **dict(static))))(*args)
 
     del placed.__wrapped__  # Or `jit` would read the signature of `function`.
-    usual = jax.jit(placed, static_argnums=1)
+    # A sharded argument that goes unused may be all that tells `jit` which devices to run on.
+    compiled = functools.partial(jax.jit, placed, static_argnums=1, keep_unused=True)
+    usual = compiled()
     # Only a call at top level may have options.
-    quick = jax.jit(placed, static_argnums=1, compiler_options=QUICK_TO_COMPILE or None)
+    quick = compiled(compiler_options=QUICK_TO_COMPILE or None)
 
     @functools.wraps(function)
     def call(*args: PyTree, **static: object) -> T:
