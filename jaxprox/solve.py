@@ -63,6 +63,7 @@ def minimize(
         x0: The start, any pytree of real arrays. A loss has its own.
         args: More arguments for g.
         solver: From `jaxprox.solvers`. By default, proximal Newton on working sets.
+            `solvers.AsPublished(solver)` runs a method as its paper lists it.
         tol: The relative residual to reach: by default 1e-9 in float64 and 1e-5 in float32. It
             may be traced.
         max_iter: The most outer steps. By default the solver chooses.
@@ -116,7 +117,12 @@ def configure(
 ) -> tuple[Settings, Options]:
     dtype = arguments.dtype
     kinked = getattr(arguments.loss, "has_kink", False)
-    solver = _default_for(arguments, kinked) if solver is None else require_solver("solver", solver)
+    solver = _default_for(arguments, kinked) if solver is None else solver
+    if require_solver("solver", solver, outermost=True).published and kinked:
+        raise ValueError(
+            f"solvers.AsPublished needs a smooth g, and {type(arguments.loss).__name__} has a "
+            "kink; leave AsPublished out, or use a smooth loss such as losses.Huber."
+        )
     solver = ProxNewton(inner=solver) if isinstance(solver, ActiveSet) else solver
     if isinstance(solver, ProxNewton) and isinstance(solver.inner, ActiveSet):
         solver = WorkingSet(solver) if solver.hessian.exact else solver

@@ -1,6 +1,7 @@
 """How far `ProxNewton` goes along its direction."""
 
 from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +18,22 @@ __all__ = ["Armijo", "Damped"]
 _GENTLE_TRIALS = 8
 # With those, halving reaches 1e-40: below any step that float32 can tell from zero.
 _MAX_TRIALS = 40
+# Plain halving takes this many to get there.
+_MAX_PLAIN_TRIALS = 133
 
 
 class Armijo(Module):
     """The first t in 1, shrink, shrink², … with f(x + td) − f(x) ≤ sufficient·t·Δ.
 
     Δ = ∇g(x)ᵀd + h(x + d) − h(x) is the decrease that the direction predicts. Where the change
-    in g is below its rounding, it is taken from the gradients instead.
+    in g is below its rounding, it is taken from the gradients instead. After eight trials t
+    shrinks four times as fast, except in `solvers.AsPublished`.
+
+    >>> solver = solvers.ProxNewton(step=jp.steps.Armijo(shrink=0.1))
     """
+
+    static = ("published",)
+    published = False
 
     def __init__(self, sufficient: ArrayLike = 1e-4, shrink: ArrayLike = 0.5) -> None:
         self.sufficient = as_scalar("sufficient", sufficient)
@@ -44,6 +53,9 @@ class Armijo(Module):
             ),
         ]
 
+    def _published_form(self) -> Self:
+        return self.replace(published=True)
+
     def first(self, decrement: jax.Array) -> jax.Array:
         """The first step to try, given the direction's length in the model's norm."""
         return jnp.ones_like(decrement)
@@ -59,12 +71,13 @@ class Armijo(Module):
 
         `attempt(t)` gives the trial point, the change in f there, and the change predicted.
         """
+        gentle, most = (_MAX_PLAIN_TRIALS,) * 2 if self.published else (_GENTLE_TRIALS, _MAX_TRIALS)
 
         def trial(carry: tuple[Point, jax.Array, jax.Array]) -> tuple[PyTree, jax.Array]:
             _, t, trials = carry
-            factor = jnp.where(trials < _GENTLE_TRIALS, self.shrink, self.shrink**4)
+            factor = jnp.where(trials < gentle, self.shrink, self.shrink**4)
             t = jnp.where(
-                trials == 0, self.first(decrement), jnp.where(trials < _MAX_TRIALS, t * factor, 0)
+                trials == 0, self.first(decrement), jnp.where(trials < most, t * factor, 0)
             )
             point, change, predicted = attempt(t)
             return (point, t, trials + 1), ~(change <= self.sufficient * predicted) & (t > 0)

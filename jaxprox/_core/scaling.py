@@ -67,3 +67,16 @@ class Scaling(NamedTuple):
 
     def square(self, move: jax.Array) -> jax.Array:
         return sum_of(move * move / self.step)
+
+
+class Euclidean(Scaling):
+    """No scaling: the unit steps and the 2-norm in which the papers state their methods."""
+
+    @classmethod
+    def like(cls, scaling: Scaling, x: jax.Array) -> Scaling:
+        """It keeps what `scaling` knows of g's diagonal and of the rounding in g + h."""
+        ones = jnp.ones_like(x)
+        return cls(*scaling._replace(scale=ones, step=ones, size=jnp.linalg.norm(x)))
+
+    def length(self, move: jax.Array) -> jax.Array:
+        return jnp.linalg.norm(move)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 
 from jaxprox._core.problem import Problem
-from jaxprox._core.scaling import Scaling
+from jaxprox._core.scaling import Euclidean, Scaling
 from jaxprox._input.arrays import as_count, as_key
 from jaxprox._jax.numerics import along_rows, quotient
 from jaxprox._jax.types import PyTree
@@ -107,6 +107,8 @@ def draw_rows(
 
 def _leverage(rows: FiniteSum, scaling: Scaling, size: int, key: chex.PRNGKey) -> jax.Array:
     n, p = rows.design.shape
+    if isinstance(scaling, Euclidean):  # Scores have no units, so their estimate needs a diagonal.
+        scaling = scaling._replace(step=1 / jnp.where(scaling.diagonal > 0, scaling.diagonal, 1))
     if not rows.has_gram or p > GRAM_LIMIT + 1:
         return row_smoothness(rows, scaling)
     pilot_key, sketch_key = jax.random.split(key)

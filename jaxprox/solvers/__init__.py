@@ -1,6 +1,7 @@
 """Methods for g + h. Each can be passed to `minimize`, stepped by hand, or nested in another."""
 
 from jaxprox.solvers.active_set import ActiveSet
+from jaxprox.solvers.as_published import AsPublished
 from jaxprox.solvers.augmented_lagrangian import AugmentedLagrangian
 from jaxprox.solvers.auslender_teboulle import AuslenderTeboulle
 from jaxprox.solvers.base import Solver
@@ -21,6 +22,7 @@ __all__ = [
     "SAGA",
     "SVRG",
     "ActiveSet",
+    "AsPublished",
     "AugmentedLagrangian",
     "AuslenderTeboulle",
     "Catalyst",

@@ -18,7 +18,13 @@ class AuslenderTeboulle(Solver):
     With y = (1 − θ)x + θz, it takes z ← prox(z − T∇g(y)/(θL)) with that long step, and then
     x ← (1 − θ)x + θz. Backtracking, restarts and scaling are `FISTA`'s. An average has no exact
     zeros, so it ends with a restart, whose step is a plain prox.
+
+    As published there are no restarts, so what should be zero only tends to it, and a tight
+    tolerance may be out of reach.
     """
+
+    def _published_form(self) -> Solver:
+        return self.replace(published=True)
 
     def start(self, problem: Problem, state: State) -> PyTree:
         one = jnp.ones_like(state.tol)
@@ -27,7 +33,8 @@ class AuslenderTeboulle(Solver):
     def advance(self, problem: Problem, state: State) -> State:
         z, t, lipschitz = state.memory
         x = state.point.x
-        t = jnp.where(state.residual <= state.tol, 1, t)
+        if not self.published:
+            t = jnp.where(state.residual <= state.tol, 1, t)
         z = jnp.where(t == 1, x, z)
         middle = problem.g.evaluate(x + (z - x) / t)
         outside = ~middle.finite
@@ -38,14 +45,21 @@ class AuslenderTeboulle(Solver):
             new_z, dual = problem.forward_backward(middle._replace(x=z), step, state.dual)
             return jnp.where(t == 1, new_z, x + (new_z - x) / t), (new_z, dual)
 
-        trial = backtrack(problem, state, middle, lipschitz, propose)
+        trial = backtrack(problem, state, middle, lipschitz, propose, doubling=self.published)
         (z, dual), L = trial.extra, trial.lipschitz
-        following = jnp.where(overshot(state, middle.x, trial.point.x), 1, next_t(t))
+        if self.published:
+            memory = z, next_t(t), L
+        else:
+            memory = (
+                z,
+                jnp.where(overshot(state, middle.x, trial.point.x), 1, next_t(t)),
+                relaxed(L),
+            )
         return state.moved(
             trial.point,
             trial.cost + work(evaluations=1),
             dual=dual,
-            memory=(z, following, relaxed(L)),
+            memory=memory,
             step_size=1 / L,
-            exact_zeros=t == 1,
+            exact_zeros=state.exact_zeros if self.published else t == 1,
         )

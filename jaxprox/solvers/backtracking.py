@@ -36,11 +36,13 @@ def backtrack(
     base: Point,
     lipschitz: jax.Array,
     propose: Callable[[jax.Array], tuple[jax.Array, Any]] | None = None,
+    doubling: bool = False,
 ) -> Trial:
     """Raise L until g(x) ≤ g(base) + ∇g(base)ᵀd + ½L‖d‖² in the scaling's norm, d = x − base.
 
     `propose(L)` gives x and anything else to keep; by default a proximal gradient step from
-    `base` and the prox's dual. If no L will do, the point returned is the state's.
+    `base` and the prox's dual. If no L will do, the point returned is the state's. A refused L
+    rises to the curvature that was seen, or with `doubling` to 2L.
     """
     scaling = state.scaling
     propose = propose or (lambda L: problem.forward_backward(base, scaling.step / L, state.dual))
@@ -56,7 +58,7 @@ def backtrack(
         )
         passed = observed <= L * (1 + 1e-3)  # An exact L must not be refused for rounding.
         raised = jnp.fmin(jnp.maximum(observed, _LEAST_RISE * L), _MOST_RISE * L)
-        trial = Trial(point, extra, jnp.where(passed, L, raised), trials)
+        trial = Trial(point, extra, jnp.where(passed, L, 2 * L if doubling else raised), trials)
         return (trial, passed), ~passed & (trials < _MAX_TRIALS)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(propose, lipschitz)[1])

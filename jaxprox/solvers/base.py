@@ -1,7 +1,7 @@
 """What a solver can do."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,9 @@ class SolverState(Module):
 class Method(Module):
     """How the package runs a solver. The defaults suit any that has only `advance`."""
 
+    static: ClassVar[tuple[str, ...]] = ("published",)
+    published: bool = False
+    """Whether it takes the steps of its paper, inside `AsPublished`."""
     max_iter: int = 100_000
     """The default bound on its steps."""
     max_inner: int = 2000
@@ -138,6 +141,13 @@ class Solver(Method):
     A method defines `advance`, and `start` if it has a memory.
     """
 
+    def _published_form(self) -> "Solver":
+        """The form of this solver that `AsPublished` runs."""
+        raise ValueError(
+            f"solvers.{type(self).__name__} has no published form for solvers.AsPublished to run; "
+            "use solvers.FISTA() or solvers.ProxNewton(), say, or leave AsPublished out."
+        )
+
     def init(self, g: Objective, h: PenaltyTree = None, x0: PyTree = None) -> SolverState:
         """The state at `x0`, with g and h as `minimize` takes them."""
         arguments = read_arguments(g, h, x0)
@@ -163,9 +173,14 @@ def _completed(stored: State, fresh: State) -> State:
     return fresh._replace(counts=stored.counts, memory=memory)
 
 
-def require_solver(name: str, solver: object) -> Solver:
+def require_solver(name: str, solver: object, outermost: bool = False) -> Solver:
     if not isinstance(solver, Solver):
         raise TypeError(f"{name} must be a solver such as solvers.FISTA(), but is {solver!r}.")
+    if solver.published and not outermost:
+        raise ValueError(
+            "solvers.AsPublished can't be inside another solver; put it around the outermost one, "
+            "where it applies to all."
+        )
     return solver
 
 

@@ -11,6 +11,7 @@ from jaxprox._input.arrays import as_scalar
 from jaxprox._input.rules import above
 from jaxprox._jax.module import Rule
 from jaxprox._jax.types import ArrayLike, PyTree
+from jaxprox.hessians.subsampled import row_smoothness
 from jaxprox.losses.smooth import PlusSeparable, Point, finite_sum_of
 from jaxprox.solvers.base import Solver, require_solver
 from jaxprox.solvers.fista import FISTA, next_t, overshot
@@ -26,6 +27,9 @@ class Catalyst(Solver):
 
     This is the method of Lin, Mairal and Harchaoui (2015). f's strong convexity is unknown, so it
     uses their schedule for none, with `FISTA`'s restarts.
+
+    As published (Liu, Hsieh, Lee and Sun 2017, Algorithm 2, with μ = 0), there are no restarts,
+    κ is not relative to anything, and its default is L/n with `SVRG`'s L.
 
     Args:
         solver: The solver to speed up, usually `SVRG` or `SAGA`. By default `FISTA()`.
@@ -49,8 +53,12 @@ class Catalyst(Solver):
     def check(self, problem: Problem, point: Point) -> None:
         self.solver.check(_proximal(problem), point)
 
+    def _published_form(self) -> Solver:
+        return self.replace(published=True, solver=self.solver._published_form())
+
     def start(self, problem: Problem, state: State) -> PyTree:
-        return state.point.x, jnp.ones_like(state.tol), self.solver.start(_proximal(problem), state)
+        t = jnp.full_like(state.tol, 0 if self.published else 1)  # As in `FISTA`.
+        return state.point.x, t, self.solver.start(_proximal(problem), state)
 
     def advance(self, problem: Problem, state: State) -> State:
         previous, t, memory = state.memory
@@ -65,7 +73,8 @@ class Catalyst(Solver):
         start = g.added_to(state.point)
         inner, _ = descend(self.solver, g, start, problem, state, _REDUCTION, _MAX_STEPS, memory)
         point = g.added_to(inner.point, sign=-1)
-        following = jnp.where(overshot(state, centre, point.x), 1, following)
+        if not self.published:
+            following = jnp.where(overshot(state, centre, point.x), 1, following)
         cost = inner.counts.at[:3].set(0) + work(inner_iterations=inner.iterations)
         return state.moved(
             point,
@@ -80,6 +89,8 @@ class Catalyst(Solver):
         if self.kappa is not None:
             return self.kappa
         rows = finite_sum_of(problem.g, state.point)
+        if self.published and rows and rows.separable:
+            return jnp.max(row_smoothness(rows, state.scaling))
         return (
             min(state.point.x.size / len(rows.predictions), 1.0) if rows and rows.separable else 0.1
         )

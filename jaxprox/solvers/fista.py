@@ -44,11 +44,17 @@ class FISTA(Solver):
 
     L comes from backtracking and may fall again, the momentum restarts when it opposes the step,
     and T is `ProxGradient`'s diagonal scaling. On a quadratic g a step takes one product.
+
+    As published, T = I, L starts at 1 and can only double, and there are no restarts.
     """
+
+    def _published_form(self) -> Solver:
+        return self.replace(published=True)
 
     def start(self, problem: Problem, state: State) -> PyTree:
         one = jnp.ones_like(state.tol)
-        return Momentum(state.point._replace(cache=None), one, one)
+        # The paper's second step has no momentum yet, so its sequence starts one term earlier.
+        return Momentum(state.point._replace(cache=None), 0 * one if self.published else one, one)
 
     def advance(self, problem: Problem, state: State) -> State:
         previous, t, lipschitz = state.memory
@@ -57,12 +63,15 @@ class FISTA(Solver):
         if not g.quadratic:  # The momentum may leave g's domain.
             following = jnp.where(ahead.finite, following, 1)
             ahead = select(ahead.finite, ahead, state.point)
-        trial = backtrack(problem, state, ahead, lipschitz)
-        following = jnp.where(overshot(state, ahead.x, trial.point.x), 1, following)
+        trial = backtrack(problem, state, ahead, lipschitz, doubling=self.published)
+        lipschitz = trial.lipschitz
+        if not self.published:
+            following = jnp.where(overshot(state, ahead.x, trial.point.x), 1, following)
+            lipschitz = relaxed(lipschitz)
         return state.moved(
             trial.point,
             trial.cost + work(evaluations=0 if g.quadratic else 1),
             dual=trial.extra,
-            memory=Momentum(state.point._replace(cache=None), following, relaxed(trial.lipschitz)),
+            memory=Momentum(state.point._replace(cache=None), following, lipschitz),
             step_size=1 / trial.lipschitz,
         )

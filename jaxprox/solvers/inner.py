@@ -101,6 +101,8 @@ def descend(
     state = state if memory is None else state._replace(memory=memory)
 
     def escaped(state: State) -> jax.Array:
+        if solver.published:  # Unscaled, a good step can be any multiple of the first residual.
+            return jnp.asarray(False)
         return scaling.length(state.point.x - start.x) > _RADIUS * jnp.maximum(size, first)
 
     def going(state: State) -> jax.Array:

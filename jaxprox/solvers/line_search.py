@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State
-from jaxprox._jax.control import when
-from jaxprox._jax.numerics import eps, quotient, reduce_together
+from jaxprox._core.state import State, work
+from jaxprox._jax.control import select, when
+from jaxprox._jax.numerics import eps, quotient, reduce_together, some
 from jaxprox._jax.types import ArrayLike, Scalar
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Point, linearization_error
@@ -16,6 +16,24 @@ from jaxprox.steps import Armijo
 _MANY_ROWS = 1024
 # Nearer to the solution than this residual, Newton's step has the right length.
 _FAR = 0.02
+
+
+def step_toward(
+    rule: Armijo, problem: Problem, state: State, target: jax.Array, decrement: jax.Array
+) -> State:
+    """The state at x + t·(target − x), with no more to the search than the papers have."""
+    start = state.point
+    decrease = jnp.minimum(problem.predicted_change(start, target), 0)
+
+    def attempt(t: jax.Array) -> tuple[Point, jax.Array, jax.Array]:
+        point = problem.g.evaluate(jnp.where(t == 1, target, start.x + t * (target - start.x)))
+        change = problem.change(start, point, state.scaling.magnitude)
+        return point, change - state.slack, t * decrease
+
+    point, t, trials = rule.search(attempt, start, decrement)
+    point = select(t > 0, point, start)
+    exact_zeros = (t == 0) | ~some((target == 0) & (point.x != 0))
+    return state.moved(point, work(evaluations=trials), step_size=t, exact_zeros=exact_zeros)
 
 
 def search_toward(

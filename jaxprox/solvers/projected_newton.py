@@ -11,6 +11,7 @@ from jaxprox._linalg.krylov import conjugate_gradients
 from jaxprox.hessians.base import Feedback, Hessian
 from jaxprox.losses.smooth import Point
 from jaxprox.penalties.separable import Box, Zero
+from jaxprox.solvers.base import Solver
 from jaxprox.solvers.with_hessian import WithHessian
 
 
@@ -19,7 +20,8 @@ class ProjectedNewton(WithHessian):
 
     A variable binds if it is near a bound that the gradient pushes it against. The step is cut
     along the projection arc until Armijo's test passes (Bertsekas 1982). The Newton system is
-    solved by conjugate gradients; if its solution does not descend, the gradient is used.
+    solved by conjugate gradients; if its solution does not descend, the gradient is used. As
+    published, nothing is scaled and the system has no ridge.
 
     Args:
         hessian: The model, from `jaxprox.hessians`: `Exact()` by default, or `LBFGS()`.
@@ -38,8 +40,15 @@ class ProjectedNewton(WithHessian):
                 "penalties use solvers.ProxNewton()."
             )
 
+    def _published_form(self) -> Solver:
+        return self.replace(published=True, step_rule=self.step_rule._published_form())
+
     def start(self, problem: Problem, state: State) -> PyTree:
         return self.hessian.start(problem, state.point)
+
+    def resume(self, problem: Problem, state: State) -> PyTree:
+        # A quadratic's matrix is formed only once for a whole path.
+        return state.memory if self.hessian.exact else self.start(problem, state)
 
     def advance(self, problem: Problem, state: State) -> State:
         start, scaling = state.point, state.scaling
@@ -59,12 +68,10 @@ class ProjectedNewton(WithHessian):
         free = jnp.where(binding | stuck, 0, root)
 
         relative = jnp.minimum(state.residual, 1)
+        # The small ridge keeps a singular system solvable, and fades with the residual.
+        ridge = 0 if self.published else 1e-3 * relative
         z, _, products = conjugate_gradients(
-            # The small ridge keeps a singular system solvable, and fades with the residual.
-            lambda v: (
-                free * (curvature.product(free * v) + curvature.shift * free * v)
-                + 1e-3 * relative * v
-            ),
+            lambda v: free * (curvature.product(free * v) + curvature.shift * free * v) + ridge * v,
             -free * gradient,
             jnp.minimum(0.1, jnp.sqrt(relative)),
             limit=min(5 * x.size + 10, 2000),

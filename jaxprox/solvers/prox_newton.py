@@ -22,6 +22,7 @@ from jaxprox._jax.types import PyTree, Scalar
 from jaxprox._linalg.factor import Factor
 from jaxprox.forcing import Adaptive, Forcing
 from jaxprox.hessians.base import Curvature, Feedback, Hessian
+from jaxprox.hessians.exact import Exact
 from jaxprox.hessians.lazy import Lazy
 from jaxprox.losses.smooth import Point
 from jaxprox.operators.tiles import GRAM_LIMIT
@@ -33,6 +34,7 @@ from jaxprox.solvers.fista import FISTA
 from jaxprox.solvers.inner import QuadraticModel, descend
 from jaxprox.solvers.line_search import search_toward
 from jaxprox.solvers.polished import PolishedFISTA
+from jaxprox.solvers.published_newton import PublishedNewton
 from jaxprox.solvers.with_hessian import WithHessian, require_kind
 from jaxprox.steps import Armijo
 
@@ -81,6 +83,9 @@ class ProxNewton(WithHessian):
     direction does not descend enough, a proximal gradient step is taken instead. So g may be
     nonconvex.
 
+    The model is ∇g(x)ᵀd + ½dᵀHd + h(x + d). As published, H is formed anew at every step, the
+    inner solver is by default `FISTA()`, and nothing is regularised.
+
     Args:
         hessian: The model, from `jaxprox.hessians`. By default `Exact()`. If `inner` is left to its
             default too, or is `ActiveSet()`, a costly matrix is kept while it predicts well.
@@ -92,6 +97,11 @@ class ProxNewton(WithHessian):
         regularize: Whether a step that had to be cut, or a fallback, adds a multiple of the
             diagonal to the next models, as in Levenberg and Marquardt's method. It fades with
             each full step. The papers' methods have none, nor do the quasi-Newton models here.
+
+    >>> g = losses.Logistic([[1.0, 0.0], [1.0, 1.0], [0.0, 1.0]], [1, 0, 0])
+    >>> quasi_newton = solvers.ProxNewton(jp.hessians.LBFGS(), solvers.SpaRSA())
+    >>> bool(jp.minimize(g, penalties.L1(0.1), solver=quasi_newton).converged)
+    True
     """
 
     static = ("regularize",)
@@ -116,6 +126,10 @@ class ProxNewton(WithHessian):
     @property
     def keeps_hessian(self) -> bool:  # type: ignore[override]
         return self.hessian.exact
+
+    def _published_form(self) -> Solver:
+        hessian = Exact() if isinstance(self.hessian, Lazy) else self.hessian
+        return PublishedNewton(hessian, self.inner or FISTA(), self.forcing, self.step_rule)
 
     def start(self, problem: Problem, state: State) -> PyTree:
         hessian, one = self.hessian.start(problem, state.point), jnp.ones_like(state.tol)

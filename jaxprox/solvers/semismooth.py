@@ -15,6 +15,7 @@ from jaxprox._linalg.krylov import conjugate_gradients
 from jaxprox.losses.smooth import Point
 from jaxprox.solvers.backtracking import backtrack, relaxed
 from jaxprox.solvers.base import Solver
+from jaxprox.solvers.prox_gradient import armijo_gradient_step, secant_curvature
 
 _PARTS = 4  # The filter compares the residual's norms on this many runs of coordinates.
 _ENTRIES = 32  # Older entries are merged, which only makes the filter stricter.
@@ -45,6 +46,9 @@ class SemismoothNewton(Solver):
     A step that lowers f as much as a gradient step must is taken whatever the filter says, and
     one that raises f far more than that is not.
 
+    As published there is no ridge, and only the filter and the test for a nonconvex g decide. T is
+    I/c, with the c and the gradient step of `ProxGradient` as published.
+
     Args:
         convex: Whether g is convex. If not, a Newton step must also either lower f, or cut the
             least residual so far by a tenth while raising f by at most the product of the two
@@ -64,6 +68,9 @@ class SemismoothNewton(Solver):
                 "solvers.PrimalDual() or solvers.FISTA()."
             )
 
+    def _published_form(self) -> Solver:
+        return self.replace(published=True)
+
     def start(self, problem: Problem, state: State) -> PyTree:
         one = jnp.ones_like(state.tol)
         return _Memory(
@@ -72,7 +79,7 @@ class SemismoothNewton(Solver):
 
     def advance(self, problem: Problem, state: State) -> State:
         start, scaling, memory = state.point, state.scaling, state.memory
-        trial, products = _newton_point(problem, state)
+        trial, products = _newton_point(problem, state, self.published)
         old, new = _parts(problem, start, scaling), _parts(problem, trial, scaling)
         entries = jnp.vstack([memory.filter, old])
         beats = jnp.max(entries - new[None, :], axis=1) >= _MARGIN * jnp.max(new)
@@ -82,10 +89,11 @@ class SemismoothNewton(Solver):
             rise = change - state.slack
             closer = norm <= 0.9 * jnp.minimum(memory.least, jnp.linalg.norm(old))
             accepted &= (rise <= 0) | (closer & (rise <= norm * jnp.linalg.norm(old)))
-        # A gradient step is sure to gain this much, so f falls as the convergence theory needs.
-        accepted |= change + state.slack < -(old @ old) / (2 * jnp.maximum(memory.lipschitz, 1))
-        # The residual stays small far out in a null space, so the filter alone lets x run there.
-        accepted &= change <= state.slack + _MOST_RISE * (old @ old)
+        if not self.published:
+            # A gradient step is sure to gain this much, so f falls as the theory needs.
+            accepted |= change + state.slack < -(old @ old) / (2 * jnp.maximum(memory.lipschitz, 1))
+            # The residual stays small far out in a null space, so the filter lets x run there.
+            accepted &= change <= state.slack + _MOST_RISE * (old @ old)
         accepted &= trial.finite & jnp.isfinite(norm)
         merged = jnp.vstack([jnp.minimum(entries[0], entries[1]), memory.filter[2:], new])
         # A tenth keeps the ridge steady when one step in three is taken; the cap is the diagonal.
@@ -102,21 +110,29 @@ class SemismoothNewton(Solver):
         )
 
         def gradient_step(_: PyTree, start: Point) -> Any:
+            if self.published:
+                new = armijo_gradient_step(problem, state._replace(point=start), memory.lipschitz)
+                spent = new.counts - state.counts - work(iterations=1)
+                return new.point, cost + spent, memory.lipschitz, new.step_size
             found = backtrack(problem, state, start, memory.lipschitz)
             return found.point, cost + found.cost, relaxed(found.lipschitz), 1 / found.lipschitz
 
         taken = trial, cost, memory.lipschitz, jnp.ones_like(norm)
         point, cost, lipschitz, size = when(~accepted, gradient_step, taken, start)
+        if self.published:
+            lipschitz = secant_curvature(start, point, lipschitz)
         memory = memory._replace(lipschitz=lipschitz)
         return state.moved(point, cost, memory=memory, step_size=size)
 
 
-def _newton_point(problem: Problem, state: State) -> tuple[Point, jax.Array]:
+def _newton_point(problem: Problem, state: State, published: bool) -> tuple[Point, jax.Array]:
     start, scaling = state.point, state.scaling
     product, relative = problem.g.hessian(start), jnp.minimum(state.residual, 1)
     damping = state.memory.ridge * jnp.sqrt(relative)
     # As the ridge grows T shortens with it, and the step becomes a proximal gradient one.
     step, ridge = scaling.step / (state.memory.lipschitz / _REACH + damping), damping / scaling.step
+    if published:
+        step, ridge = scaling.step / state.memory.lipschitz, jnp.zeros_like(step)
 
     def prox(u: jax.Array) -> jax.Array:
         return problem.h.prox(u, step, None)[0]

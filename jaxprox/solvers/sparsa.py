@@ -18,7 +18,8 @@ class SpaRSA(Solver):
     """Gradient steps of Barzilai and Borwein's length sᵀs/sᵀy, scaled as `ProxGradient`'s.
 
     A step is halved until f is sufficiently below the highest of its last `memory` values
-    (Wright, Nowak and Figueiredo 2009).
+    (Wright, Nowak and Figueiredo 2009). As published there is no scaling, and the first length
+    is 1. Where sᵀy ≤ 0, either form doubles the last length.
     """
 
     static = ("memory",)
@@ -26,6 +27,9 @@ class SpaRSA(Solver):
     def __init__(self, memory: int = 10) -> None:
         self.memory = as_count("memory", memory)
         self.search = Armijo()
+
+    def _published_form(self) -> Solver:
+        return self.replace(published=True, search=self.search._published_form())
 
     def start(self, problem: Problem, state: State) -> PyTree:
         # Past values are kept relative to the current one, since their differences round away.

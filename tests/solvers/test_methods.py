@@ -136,6 +136,13 @@ def test_projected_newton(hessian):
     assert check(solvers.ProjectedNewton(HESSIANS[hessian]), "box").stats.iterations < 40
 
 
+@pytest.mark.exhaustive
+def test_projected_newton_keeps_a_quadratics_hessian_along_a_path():
+    g, bounds = losses.LeastSquares(X, SIGNAL), np.array([0.4, 0.3, 0.1])
+    fits = jp.path(g, lambda b: penalties.Box(-b, b), bounds, solver=solvers.ProjectedNewton())
+    assert fits.converged.all() and fits.stats.iterations.max() < 15
+
+
 def test_primal_dual_on_total_variation():
     check(solvers.PrimalDual(), "tv")
 
