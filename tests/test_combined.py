@@ -12,6 +12,8 @@ from sklearn.linear_model import QuantileRegressor
 import jaxprox as jp
 from benchmarks.stress import combined
 from jaxprox import estimators, losses, penalties, solvers
+from jaxprox._linalg import taut_string
+from jaxprox._linalg.ordering import by_falling_size
 from tests.support import COUNTS, LABELS, WEIGHTS, N, P, X, Y, check_derivative, close, cvx_minimum
 
 ZERO_SUM = penalties.LinearConstraint(np.ones(P), 0, 0)
@@ -138,6 +140,51 @@ def test_long_exact_proxes():
     dual, jumps = np.cumsum((x - u) / step), np.sign(np.diff(x))
     assert np.abs(dual).max() < 2 + 1e-8 and 100 < np.count_nonzero(jumps) < 2000
     close(dual[:-1][jumps != 0], 2 * jumps[jumps != 0], atol=1e-8)
+
+
+def test_the_string_is_bent_alike_on_a_cpu_and_elsewhere():
+    rng = np.random.default_rng(0)
+    u, w = np.repeat(rng.standard_normal(100), 3), rng.uniform(0.1, 9, 300)
+    for tube in [(0.7, 0.7), (0.0, np.inf)]:
+        given = u, w, *np.array(tube)
+        elsewhere = taut_string._fitted(*given, jax.jit(taut_string._at_once)(*given))[0]
+        close(taut_string.taut_string(*given), elsewhere, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_order_by_size_tells_neighbouring_floats_apart(dtype):
+    rng = np.random.default_rng(0)
+    x = rng.choice(np.array([-3, 0, 1e-20, 3, np.inf], dtype), 3000)
+    x *= 1 + np.finfo(dtype).eps * rng.integers(9, size=3000).astype(dtype)
+    assert np.array_equal(by_falling_size(x), np.argsort(-np.abs(x), kind="stable"))
+
+
+@pytest.mark.parametrize("rows", [[19, 3, 0, 4, 9, 20], [7, 8, 20, 20, 1, 18]])
+def test_total_variation_on_a_working_set_holds_the_other_rows_at_zero(rows):
+    rows, u, x = np.array(rows), np.array([2.0, 3, -1, 2.5, 0.6, 4]), cp.Variable(20)
+    used, h = rows < 20, penalties.L1(0.1) + penalties.TotalVariation(0.3)
+    others = np.setdiff1d(np.arange(20), rows)
+    misfit = cp.sum_squares(x[rows[used]] - u[used]) / 2
+    cvx_minimum(misfit + 0.1 * cp.norm1(x) + 0.3 * cp.tv(x), [x[others] == 0])
+    prox = jax.jit(lambda rows: h.bind((20,), u.dtype).restrict(rows, (20,)).leaf_prox(u, 1.0))
+    close(prox(rows), np.append(x.value, 0)[rows], atol=1e-6)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("rows", "width"), [(N, 4), (10, 200)], ids=["fits", "outgrows the set"])
+def test_a_wide_fused_lasso_and_its_derivative(rows, width):
+    design = np.random.default_rng(0).standard_normal((rows, 600))
+    y = design[:, :width].sum(axis=1) - design[:, -width:].sum(axis=1) + Y[:rows]
+    g = losses.LeastSquares(design, y, intercept=True)
+
+    def solve(lam):
+        return jp.minimize(g, penalties.L1(lam[0]) + penalties.TotalVariation(lam[1]), tol=1e-12)
+
+    lam, x, b = np.array([0.4, 2.0]) / width, cp.Variable(600), cp.Variable()
+    fit = check_derivative(solve, lam)
+    cvx_minimum(cp.mean((design @ x + b - y) ** 2) / 2 + lam[0] * cp.norm1(x) + lam[1] * cp.tv(x))
+    close(fit.x.coef, x.value, atol=1e-5)
+    assert (penalties.L1(1.0) + penalties.TotalVariation(1.0)).bind((600,), float).restrictable
 
 
 @pytest.mark.parametrize(

@@ -93,8 +93,10 @@ class Coupled(Module):
 class Augmented(Restrictable):
     """g plus the envelopes. On a working set, `positions` says where in x each entry belongs."""
 
-    def __init__(self, g: Smooth, coupled: Coupled, at: Multipliers) -> None:
-        self.g, self.coupled, self.at, self.positions = g, coupled, at, None
+    def __init__(
+        self, g: Smooth, coupled: Coupled, at: Multipliers, gram: jax.Array | None
+    ) -> None:
+        self.g, self.coupled, self.at, self.gram, self.positions = g, coupled, at, gram, None
         self.matrix_free = g.matrix_free
 
     @property
@@ -149,9 +151,14 @@ class Augmented(Restrictable):
         return self.g.forms_matrix(size)
 
     def matrix(self, point: Point) -> jax.Array:
-        scratch = max(self.coupled.images.size, self.coupled.h.layout.size)
-        own = matrix_of(self._own_hessian(point), point.x.size, point.x.dtype, scratch)
-        return self.g.matrix(point) + (own + own.T) / 2
+        x, rows = point.x, self.coupled.images.size
+        scratch = max(rows, self.coupled.h.layout.size)
+        if rows < x.size:  # A few constraints take fewer products by row.
+            B = matrix_of(self._adjoint, rows, x.dtype, scratch)
+            own = B.T @ jax.vmap(self._middle(point), 1, 1)(B)
+        else:
+            own = matrix_of(self._own_hessian(point), x.size, x.dtype, scratch)
+        return (self.g.matrix(point) if self.gram is None else self.gram) + (own + own.T) / 2
 
     def diagonal(self, point: Point) -> jax.Array:
         root = jnp.sqrt(jnp.abs(self._middle(point)(jnp.ones_like(self.at.sigma))))
@@ -166,6 +173,7 @@ class Augmented(Restrictable):
         used = h.restrict_layout(rows).per_entry(last(count, rows.size))
         return self.replace(
             g=self.g.restrict(rows, count, previous),  # type: ignore[attr-defined]
+            gram=None,
             positions=jnp.where(used, h.positions(rows), h.layout.size),
         )
 
@@ -182,6 +190,7 @@ class Lagrangian(Problem):
         self.h = problem.h.replace(penalties=bases)
         if problem.h.iterative:
             self.coupled = Coupled(problem.h, dtype)
+        self.gram = _constant_gram(problem.replace(h=self.h), dtype)
 
     @property
     def model(self) -> Any:
@@ -192,9 +201,8 @@ class Lagrangian(Problem):
     @property
     def sizes(self) -> tuple[int, int]:
         """The numbers of multipliers for the terms and for the rows."""
-        return self.coupled.images.size if self.coupled else 0, len(
-            self.model.y
-        ) if self.model else 0
+        terms = self.coupled.images.size if self.coupled else 0
+        return terms, len(self.model.y) if self.model else 0
 
     @property
     def loss(self) -> Smooth:  # type: ignore[override]
@@ -215,7 +223,7 @@ class Lagrangian(Problem):
 
     def at(self, at: Multipliers) -> Problem:
         g = self.smoothed(at)
-        g = Augmented(g, self.coupled, self.parts(at)[0]) if self.coupled else g
+        g = Augmented(g, self.coupled, self.parts(at)[0], self.gram) if self.coupled else g
         return Problem(g, self.h).replace(remainder=self.remainder, basis=self.basis)
 
     def updated(self, x: jax.Array, at: Multipliers) -> jax.Array:
@@ -237,6 +245,15 @@ class Lagrangian(Problem):
         """The problem whose multipliers follow the data, so that its solution is the true one."""
         values, sigma = found.multipliers
         return self.at(Multipliers(_at_fixed_point(values, self, found), sigma))
+
+
+def _constant_gram(problem: Problem, dtype: Any) -> jax.Array | None:
+    """The Hessian of least squares, for all subproblems to share, if it is no larger than X."""
+    g, size = problem.predictor, problem.h.layout.size
+    if not (g and g.quadratic and g.forms_matrix(size)) or problem.working_set_size():
+        return None
+    g = lax.stop_gradient(g)
+    return g.matrix(g.evaluate(jnp.zeros(size, dtype))) if size <= g.model.X.shape[0] else None
 
 
 @with_tangent

@@ -134,8 +134,8 @@ class Selection(NamedTuple):
         h, remainder = problem.h, problem.remainder
         part = problem.replace(
             loss=self.loss,
-            h=h.restrict(self.rows),
-            remainder=remainder and remainder.restrict(self.rows),
+            h=h.restrict(self.rows, self.used),
+            remainder=remainder and remainder.restrict(self.rows, self.used),
         )
         used = part.h.per_entry(last(self.used, self.rows.size))
         return Subspace(part, h.positions(self.rows.astype(jnp.uint32)), used)

@@ -1,5 +1,7 @@
 """The piecewise constant fit that isotonic regression, SLOPE and total variation all are."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -7,36 +9,94 @@ from jax import lax
 from jaxprox._jax.control import repeat
 from jaxprox._jax.numerics import eps
 from jaxprox._jax.types import ArrayLike
+from jaxprox._jax.xla import in_one_kernel
 
 
+@jax.jit  # A solve asks for it in a dozen places.
 def taut_string(u: jax.Array, weights: jax.Array, rise: ArrayLike, fall: ArrayLike) -> jax.Array:
     """argmin ½ Σ wᵢ(xᵢ − uᵢ)² + `rise` for each unit that x rises + `fall` for each that it falls.
 
     The running sum of w·x is the shortest path within a tube around that of w·u. A straight
     piece that leaves the tube is bent where it is farthest out, since the shortest path touches
-    there too. All pieces are bent at once, so about log n rounds end it, and never more than n.
+    there too. As in quicksort, each entry is then visited about log n times, and at most n.
     """
-    size = u.size
+    given = u, weights, jnp.asarray(rise, u.dtype), jnp.asarray(fall, u.dtype)
+    jumps = lax.platform_dependent(*lax.stop_gradient(given), cpu=_in_turn, default=_at_once)
+    return _fitted(*given, jumps)[0]
 
-    def fitted(
-        u: jax.Array, weights: jax.Array, rise: ArrayLike, fall: ArrayLike, jumps: jax.Array
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """x, given the sign of the jump after each entry; the running sums there; the runs."""
-        held = jnp.where(jumps > 0, rise, jnp.where(jumps < 0, -fall, 0)).astype(u.dtype)
-        runs = jnp.cumsum(jumps != 0, dtype=jnp.int32) - (jumps != 0)
-        shifted = weights * u + jnp.diff(held, prepend=0)
-        sums = jax.ops.segment_sum(jnp.stack([shifted, weights], axis=1), runs, size)[runs]
-        return sums[:, 0] / sums[:, 1], held, runs
 
-    fixed = u0, w0, rise0, fall0 = lax.stop_gradient((u, weights, rise, fall))
+def _touching(jumps: jax.Array, rise: jax.Array, fall: jax.Array) -> jax.Array:
+    """The running sum of w·(x − u) at a jump of that sign, or at an end."""
+    return jnp.where(jumps > 0, rise, jnp.where(jumps < 0, -fall, 0))
+
+
+def _fitted(
+    u: jax.Array, weights: jax.Array, rise: jax.Array, fall: jax.Array, jumps: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """x, given the sign of the jump after each entry, and the number of each entry's piece."""
+    pieces = jnp.cumsum(jumps != 0, dtype=jnp.int32) - (jumps != 0)
+    shifted = weights * u + jnp.diff(_touching(jumps, rise, fall), prepend=0)
+    sums = jax.ops.segment_sum(jnp.stack([shifted, weights], axis=1), pieces, u.size)[pieces]
+    return sums[:, 0] / sums[:, 1], pieces
+
+
+def _outside(sums: jax.Array, sizes: jax.Array, rise: jax.Array, fall: jax.Array) -> jax.Array:
+    """How far the sums are out of the tube, beyond the rounding in terms of these sizes."""
+    return jnp.maximum(sums - rise, -fall - sums) - 4 * eps(sums) * sizes
+
+
+def _at_once(u: jax.Array, w: jax.Array, rise: jax.Array, fall: jax.Array) -> jax.Array:
+    """The jumps, from rounds that each bend all pieces."""
+    sizes = jnp.cumsum(w * jnp.abs(u)) / u.size**0.5
 
     def bend(jumps: jax.Array) -> tuple[jax.Array, jax.Array]:
-        x, _, runs = fitted(*fixed, jumps)
-        sums = jnp.cumsum(w0 * (x - u0))
-        noise = 4 * eps(u) * jnp.cumsum(w0 * jnp.abs(u0)) / size**0.5
-        outside = jnp.maximum(sums - rise0, -fall0 - sums) - noise
-        outside = jnp.where(jumps == 0, outside, 0).at[-1].set(0)
-        new = (outside > 0) & (outside == jax.ops.segment_max(outside, runs, size)[runs])
-        return jnp.where(new, jnp.where(sums > rise0, 1, -1), jumps).astype(jnp.int8), jnp.any(new)
+        x, pieces = _fitted(u, w, rise, fall, jumps)
+        sums = jnp.cumsum(w * (x - u))
+        outside = jnp.where(jumps == 0, _outside(sums, sizes, rise, fall), 0).at[-1].set(0)
+        new = (outside > 0) & (outside == jax.ops.segment_max(outside, pieces, u.size)[pieces])
+        return jnp.where(new, jnp.where(sums > rise, 1, -1), jumps).astype(jnp.int8), jnp.any(new)
 
-    return fitted(u, weights, rise, fall, repeat(bend, jnp.zeros(size, jnp.int8)))[0]
+    return repeat(bend, jnp.zeros(u.size, jnp.int8))
+
+
+@jax.custom_batching.sequential_vmap
+def _in_turn(u: jax.Array, w: jax.Array, rise: jax.Array, fall: jax.Array) -> jax.Array:
+    """The same jumps, a piece at a time, which on a CPU is several times as fast."""
+    final, zero = jnp.uint32(u.size - 1), jnp.zeros((), u.dtype)
+
+    def bend(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        jumps, first, entry = carry
+
+        def add(c: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            # Measured from the heaviest entry, a level piece has no rounding to bend it.
+            i, (old, total, weight) = c[0] + 1, c[1:]
+            origin = jnp.where(w[i] > weight, u[i], old)
+            total += weight * (old - origin) + w[i] * (u[i] - origin)
+            return i, origin, total, weight + w[i]
+
+        end, origin, total, weight = lax.while_loop(
+            lambda c: (c[0] < final) & (jumps[c[0]] == 0), add, (first, u[first], zero, w[first])
+        )
+        leaving = _touching(jumps[end], rise, fall)
+        level = (total + (leaving - entry)) / weight
+
+        def walk(c: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            i, height, size, worst, at, above = c
+            term = w[i] * (level - (u[i] - origin))
+            height, size = height + term, size + jnp.abs(term)
+            outside = _outside(height, size * u.size**-0.5, rise, fall)
+            pairs = (outside, worst), (i, at), (height > rise, above)
+            return i + 1, height, size, *(lax.select(outside > worst, *pair) for pair in pairs)
+
+        start = first, entry, jnp.abs(entry), zero, end, jnp.asarray(False)
+        at, above = lax.while_loop(lambda c: c[0] < end, walk, start)[4:]
+        straight = at == end
+        sign = jnp.where(straight, jumps[end], jnp.where(above, 1, -1).astype(jumps.dtype))
+        jumps = lax.dynamic_update_index_in_dim(jumps, sign, at, 0)
+        return jumps, jnp.where(straight, end + 1, first), jnp.where(straight, leaving, entry)
+
+    def loop() -> Any:
+        start = jnp.zeros(u.size, jnp.int8), jnp.uint32(0), zero
+        return lax.while_loop(lambda c: c[1] <= final, bend, start)[0]
+
+    return in_one_kernel(loop)

@@ -43,6 +43,8 @@ class Penalty(Module):
     """Whether the prox only scales groups of coordinates, and so keeps their zeros and signs."""
     of_differences: bool = False
     """Whether h depends only on the order of neighbours and the sizes of their differences."""
+    of_neighbours: bool = False
+    """Whether h ties each row to the next, so that `restrict` must not be given unused rows."""
     __array_ufunc__ = None  # So that a NumPy number times a penalty is left to the penalty.
 
     def __add__(self, other: "Penalty") -> "Penalty":

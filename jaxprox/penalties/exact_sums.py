@@ -28,6 +28,7 @@ class Wrapper(Penalty):
     restrictable, fixed_kinks = _of_inner("restrictable"), _of_inner("fixed_kinks")
     constrains, prox_jumps = _of_inner("constrains"), _of_inner("prox_jumps")
     of_groups, of_differences = _of_inner("of_groups"), _of_inner("of_differences")
+    of_neighbours = _of_inner("of_neighbours")
 
     def restrict(self, rows: jax.Array, shape: Shape) -> Self:
         return self.replace(penalty=self.penalty.restrict(rows, shape))
@@ -108,8 +109,11 @@ class _InTurn(Wrapper):
     @property
     def takes_diagonal_steps(self) -> bool:  # type: ignore[override]
         # With unequal steps, thresholding would move equal neighbours apart.
-        equal_steps = self.penalty.of_differences and not _is(self.extra.pieces().right, 0)
-        return self.penalty.takes_diagonal_steps and not equal_steps
+        return self.penalty.takes_diagonal_steps and not self._fused
+
+    @property
+    def _fused(self) -> bool:
+        return self.penalty.of_differences and not _is(self.extra.pieces().right, 0)
 
     @property
     def constrains(self) -> bool:  # type: ignore[override]
@@ -118,6 +122,10 @@ class _InTurn(Wrapper):
     @property
     def fixed_kinks(self) -> bool:  # type: ignore[override]
         return self.penalty.fixed_kinks and self.extra.fixed_kinks
+
+    @property
+    def restrictable(self) -> bool:  # type: ignore[override]
+        return self._fused or self.penalty.restrictable
 
     of_groups = of_differences = False  # type: ignore[assignment]
     tied_steps = Penalty.tied_steps

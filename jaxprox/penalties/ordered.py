@@ -13,8 +13,10 @@ from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import eps, largest
 from jaxprox._jax.tangents import straight_through
 from jaxprox._jax.types import ArrayLike, DType, Shape
+from jaxprox._linalg.ordering import by_falling_size
 from jaxprox._linalg.taut_string import taut_string
 from jaxprox.penalties.base import Penalty, indicator
+from jaxprox.penalties.differences import OfDifferences
 from jaxprox.penalties.separable import magnitude
 
 
@@ -23,7 +25,7 @@ def _increasing(u: jax.Array, weights: jax.Array) -> jax.Array:
     return straight_through(lax.cummax(lax.stop_gradient(x)), x)  # Rounding may leave a fall.
 
 
-class Isotonic(Penalty):
+class Isotonic(OfDifferences):
     """The constraint x₀ ≤ x₁ ≤ …, or the reverse if not `increasing`, on a vector.
 
     >>> penalties.Isotonic().prox(jnp.array([1.0, 4.0, 2.0]))
@@ -31,7 +33,7 @@ class Isotonic(Penalty):
     """
 
     static = ("increasing",)
-    takes_diagonal_steps = constrains = of_differences = True
+    constrains = True
 
     def __init__(self, increasing: bool = True) -> None:
         if not isinstance(increasing, bool | np.bool_):
@@ -83,11 +85,16 @@ class SLOPE(Penalty):
         return self.replace(lam=self.lam[:count]) if self.lam.ndim else self
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
-        return jnp.sum(self.lam * -jnp.sort(-magnitude(x).ravel()))
+        return jnp.sum(self.lam * magnitude(x).ravel()[by_falling_size(x.ravel())])
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         sizes = jnp.abs(x).ravel()
-        order = jnp.argsort(-sizes)
-        pooled = -taut_string(step * self.lam - sizes[order], jnp.ones_like(sizes), 0.0, np.inf)
+        order = by_falling_size(sizes)
+        excess = sizes[order] - step * self.lam
+        # Past the peak of the running sum all is zero, and a flat tail takes no work to pool.
+        sums = jnp.cumsum(jnp.append(0, lax.stop_gradient(excess)))
+        tail = jnp.arange(sizes.size) >= jnp.argmax(sums)
+        excess = jnp.where(tail, -largest(sizes), excess)
+        pooled = -taut_string(-excess, jnp.ones_like(sizes), 0.0, np.inf)
         sizes = jnp.zeros_like(sizes).at[order].set(pooled, unique_indices=True).reshape(x.shape)
         return jnp.where(sizes <= 0, 0, jnp.sign(x) * sizes)

@@ -18,6 +18,7 @@ from jaxprox.operators.base import Operator
 from jaxprox.operators.transforms import FiniteDifferences
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.composed import DualPenalty
+from jaxprox.penalties.differences import OfDifferences
 from jaxprox.penalties.groups import GroupLasso
 from jaxprox.penalties.separable import L1, Zero, magnitude
 
@@ -48,9 +49,7 @@ class TotalVariation(Penalty):
         return _Variation(L1(self.lam).bind(differences.output_shape, dtype), differences)
 
 
-class _AlongVector(Penalty):
-    takes_diagonal_steps = of_differences = True
-
+class _AlongVector(OfDifferences):
     def __init__(self, lam: ArrayLike) -> None:
         self.lam = lam
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 
 from jaxprox._jax.layout import Layout, ravel, structure_of
 from jaxprox._jax.module import Module
-from jaxprox._jax.types import ArrayLike, DType, PenaltyTree, PyTree
+from jaxprox._jax.numerics import last
+from jaxprox._jax.types import ArrayLike, DType, PenaltyTree, PyTree, Scalar
 from jaxprox.penalties.base import Penalty, Pieces, has_pieces
 from jaxprox.penalties.composed import MAX_DUAL_STEPS
 from jaxprox.penalties.separable import Zero
@@ -172,8 +173,12 @@ class Terms(Module):
 
     # Working sets choose among the rows of the first leaf; any other leaf is always in.
 
-    def restrict(self, rows: jax.Array) -> Self:
-        first = self.penalties[0].restrict(rows, self.layout.shapes[0])
+    def restrict(self, rows: jax.Array, used: Scalar) -> Self:
+        """h on these rows, of which only the last `used` may be nonzero."""
+        first, shape = self.penalties[0], self.layout.shapes[0]
+        if first.of_neighbours:  # An unused row must be nobody's neighbour.
+            rows = jnp.where(last(used, rows.size), rows, shape[0])
+        first = first.restrict(rows, shape)
         return self.restrict_layout(rows).replace(penalties=[first, *self.penalties[1:]])
 
     def restrict_layout(self, rows: jax.Array) -> Self:
