@@ -107,6 +107,37 @@ def test_the_square_root_lasso(rows):
     assert (np.abs(X[:rows] @ fit.x - Y[:rows]).max() < 1e-9) == (rows < P)
 
 
+GROUPS = np.arange(P) // 2
+BESIDE_A_KINK = {
+    "groups": (
+        lambda lam: penalties.GroupLasso(lam, GROUPS),
+        lambda x: sum(cp.norm(x[GROUPS == k]) for k in set(GROUPS)),
+    ),
+    "fused": (
+        lambda lam: penalties.L1(lam / 2) + penalties.TotalVariation(lam / 3),
+        lambda x: cp.norm1(x) / 2 + cp.tv(x) / 3,
+    ),
+}
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", BESIDE_A_KINK)
+def test_a_kink_beside_a_penalty_with_no_pieces_takes_few_steps_and_keeps_zeros(name):
+    penalty, formula = BESIDE_A_KINK[name]
+
+    def solve(parameters):
+        g = losses.Quantile(X, parameters[0], 0.31, intercept=True)
+        return jp.minimize(g, penalty(parameters[1]), tol=1e-12)
+
+    fit, x, b = check_derivative(solve, (Y, 0.15)), cp.Variable(P), cp.Variable()
+    r = Y - X @ x - b
+    close(fit.value, cvx_minimum(cp.mean(cp.maximum(0.31 * r, -0.69 * r)) + 0.15 * formula(x)))
+    assert np.array_equal(fit.x.coef == 0, np.abs(x.value) < 1e-6) and not fit.x.coef.all()
+    assert fit.stats.inner_iterations < 500
+    path = jp.path(losses.Quantile(X, Y, 0.31, intercept=True), penalty, num=2, ratio=0.5)
+    assert path.converged.all() and path.x.coef[1].any()
+
+
 FAMILIES = {
     "probit": (losses.Probit, 1.0 * LABELS, sm.families.Binomial(sm.families.links.Probit())),
     "negative binomial": (losses.NegativeBinomial, COUNTS, sm.families.NegativeBinomial(alpha=1.0)),

@@ -25,6 +25,7 @@ from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Point, Restrictable, Smooth
 from jaxprox.operators.base import Reuse
 from jaxprox.penalties.composed import DualPenalty, prox_of
+from jaxprox.penalties.stacked import as_coupled
 from jaxprox.penalties.terms import Terms
 
 
@@ -186,10 +187,14 @@ class Lagrangian(Problem):
     def __init__(self, problem: Problem, dtype: Any) -> None:
         self.dtype = dtype
         self.plain, self.remainder, self.coupled = problem.loss, problem.remainder, None
-        bases = [h.base if isinstance(h, DualPenalty) else h for h in problem.h.penalties]
-        self.h = problem.h.replace(penalties=bases)
-        if problem.h.iterative:
-            self.coupled = Coupled(problem.h, dtype)
+        h, self.h = problem.h, _exact_part(problem.h)
+        whole = not problem.replace(h=self.h).working_set_size()
+        if self.model and whole and problem.loss.forms_matrix(h.layout.size):
+            # A smoothed kink curves on few rows. Only direct solves are quick on such a Hessian.
+            h = h.replace(penalties=list(map(as_coupled, h.penalties, h.layout.shapes)))
+            self.h = _exact_part(h)
+        if h.iterative:
+            self.coupled = Coupled(h, dtype)
         self.gram = _constant_gram(problem.replace(h=self.h), dtype)
 
     @property
@@ -245,6 +250,10 @@ class Lagrangian(Problem):
         """The problem whose multipliers follow the data, so that its solution is the true one."""
         values, sigma = found.multipliers
         return self.at(Multipliers(_at_fixed_point(values, self, found), sigma))
+
+
+def _exact_part(h: Terms) -> Terms:
+    return h.replace(penalties=[p.base if isinstance(p, DualPenalty) else p for p in h.penalties])
 
 
 def _constant_gram(problem: Problem, dtype: Any) -> jax.Array | None:

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jaxprox._jax.layout import Layout, ravel
 from jaxprox._jax.types import Shape
 from jaxprox.operators.base import Operator
-from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.base import Penalty, has_pieces
 from jaxprox.penalties.composed import DualPenalty, prox_of, value_near
+from jaxprox.penalties.separable import Zero
 
 
 def stacked(
@@ -24,12 +25,27 @@ def stacked(
     return DualPenalty(blocks, _Stacked(operators, layout, shape), base)
 
 
+def as_coupled(h: Penalty, shape: Shape) -> Penalty:
+    """The same penalty with its exact part among the terms φ(Bx), unless that has pieces."""
+    base, coupled = (h.base, [h]) if isinstance(h, DualPenalty) else (h, [])
+    if has_pieces(base):
+        return h
+    return stacked(Zero(), [*coupled, DualPenalty(base, _Itself(shape))], [], shape)
+
+
 class _Identity(Operator):
     def __init__(self, shape: Shape) -> None:
         self.input_shape = self.output_shape = shape
 
     def forward(self, x: jax.Array) -> jax.Array:
         return x
+
+
+class _Itself(_Identity):
+    """For the term that the solution is to be a prox of, so that its zeros and ties are exact."""
+
+    def exact_zeros(self, x: jax.Array, image: jax.Array) -> jax.Array:
+        return image
 
 
 class _Stacked(Operator):
