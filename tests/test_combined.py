@@ -111,7 +111,7 @@ GROUPS = np.arange(P) // 2
 BESIDE_A_KINK = {
     "groups": (
         lambda lam: penalties.GroupLasso(lam, GROUPS),
-        lambda x: sum(cp.norm(x[GROUPS == k]) for k in set(GROUPS)),
+        lambda x: sum(cp.norm(x[k == GROUPS]) for k in set(GROUPS)),
     ),
     "fused": (
         lambda lam: penalties.L1(lam / 2) + penalties.TotalVariation(lam / 3),
