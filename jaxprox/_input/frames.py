@@ -49,6 +49,18 @@ def _require_column(name: str, dtype: Any, values: Any) -> None:
             raise TypeError(f"{name} has dtype {dtype}, and holds {content}; {advice}.")
 
 
+def require_no_missing(name: str, value: ArrayLike) -> None:
+    """Refuse a data frame with missing values, by the names of their columns."""
+    labels = column_labels(value)
+    missing = [] if labels is None else list(labels[np.asarray(value.isna().any(), bool)])
+    if missing:
+        listed = ", ".join(map(repr, missing[:5])) + ", …" * (len(missing) > 5)
+        raise ValueError(
+            f"{name} has NaN or missing entries in the column{'s' * (len(missing) > 1)} {listed}; "
+            "drop those rows or impute them, for instance with .fillna or SimpleImputer."
+        ) from None
+
+
 def _is_frame(value: ArrayLike) -> bool:
     return hasattr(value, "columns") and hasattr(value, "dtypes")
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_real
-from jaxprox._input.frames import sparse_if_stored_so
+from jaxprox._input.frames import require_no_missing, sparse_if_stored_so
 from jaxprox._jax.types import DType, MatrixLike
 from jaxprox.operators.base import Operator
 from jaxprox.operators.dense import Dense
@@ -16,6 +16,15 @@ def as_operator(name: str, matrix: MatrixLike, fallback_dtype: DType | None = No
         if matrix.is_complex:
             raise TypeError(f"{name} is complex, which only the X of losses.LeastSquares may be.")
         return matrix
+    try:
+        return _stored(name, matrix, fallback_dtype)
+    except ValueError:
+        # Only now are the columns searched, so that complete data cost no second pass.
+        require_no_missing(name, matrix)
+        raise
+
+
+def _stored(name: str, matrix: MatrixLike, fallback_dtype: DType | None) -> Operator:
     matrix = sparse_if_stored_so(name, matrix)
     sparse = is_sparse(matrix)
     matrix = matrix if sparse else as_real(name, matrix)

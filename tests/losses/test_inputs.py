@@ -131,6 +131,12 @@ def with_nan(array):
         (lambda: losses.LeastSquares(with_nan(X), Y), "X has NaN"),
         (lambda: losses.LeastSquares(scipy.sparse.csr_array(with_nan(X)), Y), "X has NaN"),
         (lambda: losses.LeastSquares(pd.DataFrame(with_nan(X)).convert_dtypes(), Y), "X has NaN"),
+        (
+            lambda: losses.LeastSquares(pd.DataFrame(with_nan(X), columns=[*"abcdefgh"]), Y),
+            "X has NaN or missing entries in the column 'd';",
+        ),
+        (lambda: losses.LeastSquares(pd.DataFrame(X * np.nan), Y), "columns 0, 1, 2, 3, 4, …;"),
+        (lambda: losses.LeastSquares(pd.DataFrame(X + np.inf), Y), "infinite entries"),
         (lambda: losses.LeastSquares(X, with_nan(Y)), "y has NaN"),
         (lambda: losses.LeastSquares(X[:0], Y[:0]), "X is empty"),
         (lambda: losses.Huber(X + 1j, Y), "X is complex"),
