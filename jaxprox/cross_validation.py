@@ -90,6 +90,20 @@ class CrossValidation(Module):
         """The largest λ whose mean is within one standard error of the best."""
         return self._largest_within((self._cost + self.standard_error)[jnp.nanargmin(self._cost)])
 
+    def __repr__(self) -> str:
+        if is_traced(self) or getattr(self.losses, "ndim", None) != 2:
+            return super().__repr__()
+        (folds, count), status = self.losses.shape, np.asarray(self.status)
+        tally = ", ".join(f"{np.sum(status == s)} {s.name}" for s in Status if np.any(status == s))
+        lines = [f"CrossValidation({folds} folds, {count} lambdas: {tally})"]
+        lambdas, mean, error = map(np.asarray, (self.lambdas, self.mean, self.standard_error))
+        for name in ("best_lambda", "lambda_1se"):
+            # If every fold failed, the choice is NaN and matches nothing.
+            for k in np.flatnonzero(lambdas == np.asarray(getattr(self, name)))[:1]:
+                score = f"held-out {self.measure or 'loss'} {mean[k]:.4g} ± {error[k]:.2g}"
+                lines.append(f"{name:11} {lambdas[k]:.4g}, {score}")
+        return "\n".join(lines)
+
     @property
     def _cost(self) -> jax.Array:
         return -self.mean if self.measure in LARGER_IS_BETTER else self.mean

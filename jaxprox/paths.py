@@ -67,6 +67,25 @@ class Path(Solution):
     def of(cls, g: Objective, lambdas: jax.Array, solutions: Solution) -> "Path":
         return cls(lambdas, solutions).replace(_frame_labels=getattr(g, "_frame_labels", None))
 
+    def nearest(self, lam: ArrayLike) -> Solution:
+        """The solution at the value in `lambdas` that is nearest to `lam`.
+
+        Nothing is solved or interpolated. After cross-validation, the chosen model is
+        `result.path.nearest(result.best_lambda)`.
+        """
+        if self.lambdas.ndim != 1:
+            raise ValueError("This is a batch of paths; call nearest inside jax.vmap.")
+        lam = as_scalar("lam", lam)
+        enforce([rule := nonnegative("lam", lam)])
+        k, valid = jnp.argmin(jnp.abs(self.lambdas - lam)), all_hold([rule])
+        fields = self.x, self.value, self.residual, self.status, self.stats, self.history, self.aux
+        x, value, residual, status, stats, history, aux = jax.tree.map(
+            lambda leaf: jnp.asarray(leaf)[k], fields
+        )
+        x, value = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), (x, value))
+        status = jnp.where(valid, status, Status.INVALID_INPUT.value)
+        return Solution(x, value, residual, status, stats, history).replace(aux=aux)
+
     def __repr__(self) -> str:
         if is_traced(self) or getattr(self.status, "ndim", None) != 1:
             return super().__repr__()

@@ -60,6 +60,10 @@ class Tuning(NamedTuple):
     loss: jax.Array
     history: TuningHistory
 
+    def __repr__(self) -> str:
+        # The history has a row for each step, which would bury the result.
+        return f"Tuning(lam={self.lam!r}, solution={self.solution!r}, loss={self.loss}, history=…)"
+
 
 class _Search(NamedTuple):
     log_lam: PyTree

@@ -44,6 +44,14 @@ def test_a_path_keeps_its_order_compiles_once_and_can_be_drawn(caplog):
     with jax.log_compiles():
         jp.path(g, lambda lam: penalties.L1(lam), other)
     assert "Compiling" not in caplog.text
+    close(path.nearest(0.09).x, EXPECTED[3])
+    assert path.nearest(0).converged and path.nearest(9.0).value == path.value[1]
+    with pytest.raises(ValueError, match="lam must be finite"):
+        path.nearest(np.nan)
+    batch = jax.jit(jax.vmap(path.nearest))(np.array([0.4, np.nan]))
+    assert batch.status.tolist() == [jp.Status.CONVERGED, jp.Status.INVALID_INPUT]
+    close(batch.x[0], EXPECTED[1])
+    assert np.isnan(batch.x[1]).all()
     axis = plot.coefficient_path(path, names=list("abcdefgh"))
     assert len(axis.lines) == np.count_nonzero(EXPECTED.any(axis=0))
     plt.close()
@@ -99,6 +107,12 @@ def test_cross_validation_agrees_with_scikit_learn():
     errors, best = reference.mse_path_, np.argmin(reference.mse_path_.mean(axis=1))
     bound = errors[best].mean() + errors[best].std(ddof=1) / np.sqrt(5)
     close(result.lambda_1se, lambdas[errors.mean(axis=1) <= bound].max())
+    fit = result.path.nearest(result.best_lambda)
+    close((fit.x.coef, fit.x.intercept), (reference.coef_, reference.intercept_))
+    head, chosen, _ = str(result).splitlines()
+    assert head == "CrossValidation(5 folds, 12 lambdas: 60 CONVERGED)"
+    assert chosen.startswith(f"best_lambda {reference.alpha_:.4g}, held-out loss ")
+    assert len(str(result.replace(losses=np.nan * result.losses)).splitlines()) == 1
     assert plot.cross_validation(result).get_xscale() == "log"
     plt.close()
 
@@ -143,6 +157,7 @@ def test_a_weight_for_each_group_beats_the_best_single_lambda_on_unseen_data():
         steps=40,
     )
     assert np.mean((test[0] @ result.solution.x - test[1]) ** 2) < 0.95 * single
+    assert "CONVERGED" in repr(result) and len(repr(result)) < 400
 
 
 def test_convergence_is_drawn_from_a_history():
