@@ -39,9 +39,9 @@ class CrossValidation(Module):
     Attributes:
         lambdas: The grid.
         losses: Each fold's measure on its held-out rows, of shape (folds, λ). It is
-            differentiable. For `Cox` the loss is that on all rows less that on the others, per
-            held-out row, and the deviance is per held-out event.
-        status: Of each solve, in the same shape.
+            differentiable. For `Cox`, it is the loss on all rows minus the loss on the training
+            rows, divided by the number of held-out rows, or of held-out events for the deviance.
+        status: The status of each solve, in the same shape.
         path: The path on all rows.
         measure: The measure's name, or `None` for the loss or a function.
     """
@@ -61,15 +61,15 @@ class CrossValidation(Module):
 
     @property
     def mean(self) -> jax.Array:
-        """The mean over folds, each weighted by its rows' weight."""
+        """The mean of `losses` over folds, with each fold weighted by its total sample weight."""
         return jnp.average(self.losses, axis=0, weights=self._folds and self._folds.weight)
 
     @property
     def standard_error(self) -> jax.Array:
-        """The standard error of that mean, without the terms that no fit changes.
+        """The standard error of `mean`.
 
-        For the loss it is that of half the deviance, as in `cv.glmnet`, where a fold of `Cox`
-        counts by its events.
+        For the default measure it is computed from half the deviance, as in `cv.glmnet`, so terms
+        that depend only on y do not inflate it. A fold of `Cox` is weighted by its events.
         """
         count = len(self.losses)
         if self._folds is None:
@@ -128,7 +128,7 @@ def cross_validate(
 ) -> CrossValidation:
     """For each fold, solve a `path` on the other rows and score it on the fold's own.
 
-    Folds are weights of zero, so shapes are static and the path is compiled once.
+    Rows are held out by giving them a weight of zero, so all folds share one compiled program.
 
     Args:
         g: A linear model.

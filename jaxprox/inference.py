@@ -31,10 +31,15 @@ _NOT_A_SOLUTION = 1e-2
 def degrees_of_freedom(
     g: LinearModel, h: PenaltyTree, x: PyTree, *, standardize: bool = False
 ) -> jax.Array:
-    """Σᵢ ∂μᵢ/∂yᵢ for the fitted means μ, at the solution x of g + h.
+    """The effective degrees of freedom Σᵢ ∂μᵢ/∂yᵢ, where μ holds the fitted means.
 
-    For the lasso it is the number of nonzero coefficients, with the intercept. Pass `standardize`
-    as it was for the solve. An x that is not the solution raises, or under a trace gives NaN.
+    For the lasso it is the number of nonzero coefficients, counting the intercept.
+
+    Args:
+        g: A linear model with a smooth loss.
+        h: The penalty.
+        x: The minimiser of g + h. Any other x raises an error, or gives NaN under `jit` or `vmap`.
+        standardize: The value that was used for the fit.
 
     >>> g, h = losses.LeastSquares(jnp.eye(2), [3.0, -2.0]), penalties.Ridge(0.5)
     >>> jp.degrees_of_freedom(g, h, jp.minimize(g, h).x).round(4)
@@ -47,13 +52,16 @@ def degrees_of_freedom(
 def leave_one_out(
     g: LinearModel, h: PenaltyTree, x: PyTree, *, standardize: bool = False
 ) -> jax.Array:
-    """Each row's loss had its term been dropped from g, from the one solution x of g + h.
+    """Each row's leave-one-out loss, estimated from the one solution x of g + h without refitting.
 
-    It is the approximation of Rad and Maleki (2020): one Newton step on the support, which moves
-    the row's prediction by qℓ′/(1 − qℓ″), with q = xᵢᵀKxᵢ for the inverse Hessian K. That is exact
-    for ridge regression, and for the lasso while no sign changes. It is NaN for a row that the fit
-    interpolates, as all are when the support is as large as n. It is differentiable in λ when x is.
-    The arguments are those of `degrees_of_freedom`.
+    This is the approximation of Rad and Maleki (2020). It takes one Newton step in the nonzero
+    coefficients, which moves row i's prediction by qℓ′/(1 − qℓ″). Here ℓ is that row's loss,
+    q = xᵢᵀKxᵢ, and K is the inverse Hessian. It is exact for ridge regression, and for the lasso as
+    long as no sign changes.
+
+    The result is NaN for a row that the fit interpolates, which is every row once there are as many
+    nonzero coefficients as rows. It is differentiable in λ when x is. The arguments are those of
+    `degrees_of_freedom`.
 
     >>> g = losses.LeastSquares(jnp.ones((3, 1)), [0.0, 0.0, 3.0])
     >>> jp.leave_one_out(g, None, jp.minimize(g).x).round(3)
@@ -66,14 +74,17 @@ def leave_one_out(
 def standard_errors(
     g: LinearModel, h: PenaltyTree, x: PyTree, robust: bool = False, *, standardize: bool = False
 ) -> PyTree:
-    """The square roots of the diagonal of K·V·K/n, shaped like x, and zero off the support.
+    """Standard errors of the coefficients, shaped like x, and zero for those that are zero.
 
-    They treat the support and λ as fixed in advance, so they ignore selection, and they say
-    nothing of the bias from shrinkage. K is the inverse Hessian of g + h on the support, and n is
-    the sum of the weights. V is g's Hessian times a dispersion. That is 1 for `Logistic`,
-    `Multinomial`, `Poisson` and `Cox`, and else is estimated with n − df degrees of freedom. With
-    `robust`, V is the mean square of the rows' gradients (HC0, or Lin and Wei's for `Cox`). All are
-    NaN if the support is as large as n. The other arguments are those of `degrees_of_freedom`.
+    They are the square roots of the diagonal of K·V·K/n. K is the inverse Hessian of g + h in the
+    nonzero coefficients, n is the sum of the weights, and V is g's Hessian times a dispersion. The
+    dispersion is 1 for `Logistic`, `Multinomial`, `Poisson` and `Cox`, and is otherwise estimated
+    with n − df degrees of freedom. With `robust=True`, V is the mean outer product of the rows'
+    gradients, which gives the sandwich estimator HC0, or Lin and Wei's for `Cox`.
+
+    They treat λ and the selected coefficients as fixed in advance, so they ignore selection, and
+    they say nothing of the bias from shrinkage. All are NaN if there are as many nonzero
+    coefficients as rows. The other arguments are those of `degrees_of_freedom`.
 
     >>> g = losses.LeastSquares(jnp.ones((3, 1)), [0.0, 0.0, 3.0])
     >>> jp.standard_errors(g, None, jp.minimize(g).x).round(3)
@@ -85,10 +96,10 @@ def standard_errors(
 
 
 def refit(g: LinearModel, x: PyTree, **options: Any) -> Solution:
-    """Minimise g alone over the coefficients that are nonzero in x: the relaxed lasso.
+    """Minimise g with no penalty over the coefficients that are nonzero in x: the relaxed lasso.
 
-    x may be a stack, such as a path's. `options` are `minimize`'s keywords. glmnet's blend is
-    γ·x + (1 − γ)·refit.
+    x may be a stack of solutions, such as `path.x`. `options` are `minimize`'s keywords. To blend
+    the two fits as glmnet does, take γ·x + (1 − γ)·refit(g, x).x.
 
     >>> g = losses.LeastSquares(jnp.eye(2), [3.0, -1.0])
     >>> jp.refit(g, jp.minimize(g, penalties.L1(1.0)).x).x.round(4)

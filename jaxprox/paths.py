@@ -48,13 +48,15 @@ PenaltyFamily = Callable[[Any], Any]
 
 
 class Path(Solution):
-    """`lambdas`, and the fields of a `Solution` with a leading axis in the same order.
+    """The result of `path`: the fields of a `Solution`, each with a first axis that runs over λ.
 
-    It prints as a table, with the names of a data frame's columns as they join the model.
+    It prints as a table. If X was a data frame, the table names the columns that enter or leave
+    the model at each λ.
 
     Attributes:
+        lambdas: The values of λ.
         deviance_explained: For a linear model, the share of the null model's deviance that each
-            fit removes. It is for display; `g.deviance(path.x)` has the derivatives.
+            fit removes. It has no derivative; `g.deviance(path.x)` does.
     """
 
     deviance_explained: jax.Array | None = None
@@ -175,10 +177,11 @@ def lambda_max(
     standardize: bool = False,
     **options: Any,
 ) -> jax.Array:
-    """The least λ at which everything that `penalty(λ)` penalises is zero.
+    """The smallest λ at which every coefficient that `penalty(λ)` penalises is zero.
 
-    The rest, such as an intercept, is solved for first, with `minimize`'s keywords. The result
-    has a first derivative in the data. `standardize` is as in `path`.
+    For the lasso it is max |∇g(0)|. Unpenalised coefficients, such as an intercept, are fitted
+    first, and `options` are `minimize`'s keywords for that fit. The result can be differentiated
+    once with respect to the data. `standardize` is as in `path`.
 
     >>> jp.lambda_max(losses.LeastSquares(jnp.eye(2), [3.0, -2.0]), penalties.L1)
     Array(1.5, dtype=float32)
@@ -295,21 +298,22 @@ def path(
     standardize: bool = False,
     **options: Any,
 ) -> Path:
-    """Minimise g + penalty(λ) for each λ, from the largest down, each from the last solution.
+    """Minimise g + penalty(λ) for each λ, from the largest down, with warm starts.
 
     Args:
         g: As in `minimize`, with `x0` and `args`.
         penalty: A function from λ to a penalty or a tree of them, such as `penalties.L1`.
-        lambdas: In any order. By default `num` values, geometric from λmax down to `ratio` times
-            it; `ratio` is 1e-3, or 1e-2 for a design with more columns than rows.
+        lambdas: The values of λ, in any order. The default is `num` values, evenly spaced on a log
+            scale from λmax down to `ratio` times λmax. `ratio` defaults to 1e-3, or to 1e-2 if X
+            has more columns than rows.
         progress: Whether to show a tqdm bar, through a host callback.
         standardize: Whether the penalty applies to the coefficients of columns scaled to unit
-            weighted variance, as in glmnet. The solutions are in the units of X all the same.
+            weighted variance, as in glmnet. The solutions are still in the units of X.
         options: `minimize`'s other keywords.
 
     Returns:
-        `lambdas` and `Solution`'s fields, in the order of `lambdas`. It is differentiable;
-        through the default grid, which depends on the data, only to first order.
+        A `Path`, in the order of `lambdas`. It is differentiable. The default grid depends on the
+        data, and has only a first derivative.
 
     >>> g = losses.LeastSquares(jnp.eye(2), [3.0, -2.0])
     >>> jp.path(g, penalties.L1, [0.5, 1.25]).x.round(4)

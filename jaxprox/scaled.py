@@ -18,12 +18,14 @@ from jaxprox.solve import minimize
 
 
 def scaled_prox(h: PenaltyTree, H: MatrixLike, x: PyTree, **options: Any) -> PyTree:
-    """argmin h(y) + ½(y − x)ᵀH(y − x), which is NaN if the solve fails. It is differentiable.
+    """The proximal operator in the metric H: the y that minimises h(y) + ½(y − x)ᵀH(y − x).
+
+    The result is differentiable, and is NaN if the solve fails.
 
     Args:
-        h: A penalty or a tree of them.
-        H: Positive definite, over the flattened leaves of x: a matrix, sparse matrix or operator,
-            or a scalar or vector for a diagonal one.
+        h: A penalty or a pytree of them.
+        H: A positive definite matrix, sparse matrix or operator on the flattened leaves of x. A
+            scalar or a vector stands for a diagonal matrix.
         x: Any pytree.
         options: `minimize`'s keywords.
 

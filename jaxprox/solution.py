@@ -18,21 +18,21 @@ class Status(enum.IntEnum):
     MAX_ITER = 1
     """`max_iter` steps were not enough."""
     STALLED = 2
-    """Steps stopped helping: the dtype can do no better, no minimiser exists, or ∇g is wrong."""
+    """Progress stopped: the precision is used up, no minimiser exists, or ∇g is wrong."""
     NONFINITE = 3
     """g, its gradient or its curvature left the range of the dtype. x is NaN."""
     INVALID_INPUT = 4
-    """A traced argument is out of range; a concrete one would have raised. x is NaN."""
+    """An argument is out of range. x is NaN. Outside `jit` and `vmap` this raises an error."""
     INFEASIBLE = 5
     """No x meets the constraints. x is NaN."""
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve outside any trace ended without converging."""
+    """A solve did not converge. Inside `jit` or `vmap` nothing can warn, so check `converged`."""
 
 
 class Stats(NamedTuple):
-    """The work of the method, counted as it ran. Setting the stopping test's scale is left out."""
+    """Counts of the solver's work. They leave out the work of scaling the stopping test."""
 
     iterations: jax.Array
     """Outer steps."""
@@ -51,7 +51,7 @@ class Stats(NamedTuple):
 
 
 class History(NamedTuple):
-    """One row for the start and one for each outer step, NaN past the end."""
+    """Arrays with an entry for the start and for each outer step, and NaN after the last step."""
 
     value: jax.Array
     residual: jax.Array
@@ -67,9 +67,9 @@ class Solution(Module):
         value: g(x) + h(x).
         residual: The relative distance from optimality that `tol` bounds.
         status: An integer array that compares with `Status`.
-        stats: The counted work.
+        stats: Counts of iterations and evaluations.
         history: The steps taken if `history=True`, else `None`.
-        aux: What g gave beside its value at `x` if `has_aux=True`, else `None`.
+        aux: The second result of g at `x` if `has_aux=True`, else `None`.
     """
 
     aux: PyTree = None
@@ -94,7 +94,7 @@ class Solution(Module):
 
     @property
     def converged(self) -> jax.Array:
-        """Whether `residual ≤ tol`."""
+        """Whether the status is `CONVERGED`."""
         return self.status == Status.CONVERGED
 
     def __repr__(self) -> str:

@@ -58,7 +58,7 @@ def _injectable(factory: Factory) -> Factory:
 def prox_sgd(
     learning_rate: optax.ScalarOrSchedule, penalty: PenaltyTree
 ) -> optax.GradientTransformationExtraArgs:
-    """x ← prox(x − η·gradient, η), for a learning rate or schedule η.
+    """Proximal gradient descent: x ← prox(x − η·gradient, η), for a learning rate or schedule η.
 
     >>> optimizer, x = jp.training.prox_sgd(1.0, penalties.L1(1.0)), jnp.array([3.0, 0.5])
     >>> updates, _ = optimizer.update(jnp.zeros(2), optimizer.init(x), x)
@@ -86,11 +86,12 @@ def prox_adam(
     b2: float = 0.999,
     eps: float = 1e-8,
 ) -> optax.GradientTransformationExtraArgs:
-    """x ← prox(x − t·m, t) with t = η/(max(√v, |h′(x)|) + eps), from Adam's moments m and v.
+    """Proximal Adam: x ← prox(x − t·m, t), with the step t = η/(max(√v, |h′(x)|) + eps).
 
-    The prox takes the same step t as the gradient, so the fixed points are the minimisers of
-    g + h. A penalty whose prox needs one step for a whole array gets the least of them. The slope
-    h′ keeps the penalty from moving a weight by more than η when it has had no gradient yet.
+    Here m and v are Adam's moment estimates, and η is the learning rate. The prox takes the same
+    step t as the gradient, so the fixed points are the minimisers of g + h. A penalty whose prox
+    needs a single step for a whole array gets the smallest entry of t. The slope h′ keeps the
+    penalty from moving a weight by more than η before that weight has had a gradient.
     """
     adam = optax.scale_by_adam(b1, b2, eps)
 
@@ -199,10 +200,12 @@ def prox_newton(penalty: PenaltyTree) -> optax.GradientTransformationExtraArgs:
     """One proximal Newton step with a line search, called as `optax.lbfgs` is.
 
     Call `update(gradients, state, params, value=…, grad=…, value_fn=…)`, where `value_fn(params)`
-    is the smooth part, and any further keyword that it names is passed to it. It may change from
-    step to step. What earlier transformations in a chain added to `grad` joins it as a linear term.
+    is the smooth part of the objective. It may change from step to step, and any further keyword
+    that it names is passed on to it. If earlier transformations in a chain changed the gradient,
+    as weight decay does, the change is treated as a linear term of the objective.
+
     Under `optax.masked` or `optax.partition`, `value_fn` gets only this transformation's share of
-    the parameters, as that of `optax.lbfgs` does.
+    the parameters, as it does with `optax.lbfgs`.
     """
     if any(map(_is_schedule, jax.tree.leaves(penalty, is_leaf=_is_penalty))):
         raise TypeError(

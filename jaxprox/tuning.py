@@ -53,7 +53,14 @@ class TuningHistory(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """The best point that `tune` saw: λ, its solution and its validation loss, and all steps."""
+    """The result of `tune`.
+
+    Attributes:
+        lam: The best λ that was found, with the structure of `lam0`.
+        solution: The solution for that λ.
+        loss: Its validation loss.
+        history: λ and the validation loss at each step, as `history.lam` and `history.loss`.
+    """
 
     lam: ArrayLike
     solution: Solution
@@ -90,9 +97,10 @@ def tune(
     standardize: bool = False,
     **options: Any,
 ) -> Tuning:
-    """Descend a validation loss in log λ, each solve starting from the last.
+    """Choose λ by gradient descent on validation(x(λ)), where x(λ) minimises g + penalty(λ).
 
-    Where the gradient is exactly zero, as above λmax, all of λ is lowered until it is not.
+    The steps are taken in log λ, and each solve starts from the previous solution. Where the
+    gradient is exactly zero, as it is above λmax, every entry of λ is lowered until it is not.
 
     Args:
         g: As in `minimize`, with `x0` and `args`.

@@ -1,4 +1,4 @@
-"""Losses: the g in g + h."""
+"""Losses, which are the g in g(x) + h(x)."""
 
 from jaxprox.losses.classification import Logistic, Multinomial, Probit, SquaredHinge
 from jaxprox.losses.cox import Cox

@@ -95,10 +95,13 @@ class Logistic(_OfLabels):
 
 
 class Probit(Binary):
-    """The mean of −log Φ(yz), with the labels and arguments of `Logistic`.
+    """Probit regression: the mean of −log Φ(yz), where Φ is the normal distribution function.
 
-    >>> print(f"{jp.minimize(losses.Probit(jnp.ones((4, 1)), [1, 1, 1, 0])).x[0]:.3f}")  # Φ⁻¹(¾)
-    0.674
+    The labels and arguments are those of `Logistic`.
+
+    >>> g = losses.Probit([[1.0], [2.0]], [1, 0])
+    >>> print(f"{g(jnp.zeros(1)):.3f}")  # −log ½
+    0.693
     """
 
     positive = of_chances = known_scale = True
@@ -113,7 +116,12 @@ class Probit(Binary):
 
 
 class SquaredHinge(Binary):
-    """The mean of max(0, 1 − yz)², with the labels and arguments of `Logistic`."""
+    """The mean of max(0, 1 − yz)², with the labels and arguments of `Logistic`.
+
+    >>> g = losses.SquaredHinge([[1.0], [2.0]], [1, 0])
+    >>> print(f"{g(jnp.ones(1)):.3f}")  # (0 + 3²) / 2
+    4.500
+    """
 
     may_run_off = False
 
@@ -133,9 +141,13 @@ def _distinct(labels: jax.Array) -> np.ndarray:
 class Multinomial(_OfLabels):
     """The mean softmax cross-entropy log Σ exp(z) − z[y], for labels 0 … k − 1.
 
-    `coef` has shape (p, k), and the default solve centres a free intercept on zero. A y that is
-    traced, or in which a class never occurs, needs `n_classes`. The other
-    arguments are those of `LinearModel`.
+    `coef` has shape (p, k). Adding a constant to all k intercepts changes nothing, so the default
+    solver returns the ones that sum to zero. Pass `n_classes` if y is traced, or if some class
+    never occurs in it. The other arguments are those of `LinearModel`.
+
+    >>> g = losses.Multinomial([[1.0], [2.0], [3.0]], [0, 1, 2])
+    >>> print(f"{g(jnp.zeros((1, 3))):.3f}")  # log 3
+    1.099
     """
 
     static = ("n_classes",)

@@ -27,8 +27,9 @@ _OF_TIME = "time", "time_rank", "start", "start_rank", "entry", "strata"
 
 
 class Cox(LinearModel):
-    """The negative log partial likelihood over n: the mean of eventᵢ·(log Σ exp(zⱼ) − zᵢ).
+    """Cox's proportional hazards model: the mean of eventᵢ·(log Σ exp(zⱼ) − zᵢ).
 
+    That is the negative log partial likelihood, divided by the number of rows n.
     The inner sum runs over the rows still at risk, startⱼ < timeᵢ ≤ timeⱼ, in the same stratum.
     The rows are sorted when the loss is built, and each evaluation then costs O(n), or O(n log n)
     with `start`.
@@ -46,6 +47,10 @@ class Cox(LinearModel):
             those that are positive. With Breslow's rule, whole numbers give the solution for
             repeated rows.
         offset: As in `LinearModel`.
+
+    >>> g = losses.Cox([[0.0], [1.0]], time=[1.0, 2.0], event=[1, 0])
+    >>> print(f"{g(jnp.zeros(1)):.3f}")  # log(2) / 2
+    0.347
     """
 
     static = ("ties", "stratum_names")
@@ -108,7 +113,9 @@ class Cox(LinearModel):
         offset: ArrayLike = None,
         strata: ArrayLike = None,
     ) -> jax.Array:
-        """exp(−H(t)·exp(z)) for each row of X and each time, with Breslow's baseline hazard H.
+        """The probability of surviving beyond each time, for each row of X.
+
+        It is exp(−H(t)·exp(z)), where H is Breslow's estimate of the cumulative baseline hazard.
 
         Args:
             x: A solution's x, or a stack of them, whose axes then come first.

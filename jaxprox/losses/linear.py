@@ -51,7 +51,12 @@ _OF_THE_FORMULA = {
 
 
 class Coefficients(NamedTuple):
-    """The x of a linear model with an intercept."""
+    """The x of a linear model with an intercept: a named tuple `(coef, intercept)`.
+
+    >>> g = losses.LeastSquares([[1.0], [2.0]], [0.0, 0.0], intercept=True)
+    >>> g.predict(losses.Coefficients(coef=jnp.array([2.0]), intercept=1.0))
+    Array([3., 5.], dtype=float32)
+    """
 
     coef: PyTree
     intercept: PyTree
@@ -67,16 +72,18 @@ class Coefficients(NamedTuple):
 class LinearModel(Loss):
     """The weighted mean over rows of `row_loss(z, y)`, with z = X·coef + intercept + offset.
 
-    A subclass defines `row_loss`, and gets working sets, sparse data and every solver.
+    This is the base class of the regression and classification losses. Calling one, as `g(x)`,
+    gives its value. A subclass only has to define `row_loss`, and then works with sparse data,
+    working sets and every solver.
 
     Args:
-        X: An array, data frame, SciPy or JAX sparse matrix, or operator. If it is floating it
-            decides the dtype.
+        X: An array, data frame, SciPy or JAX sparse matrix, or operator. If it holds floating-point
+            numbers, its dtype is that of the solve.
         y: The response of each row.
-        intercept: Whether x is the named tuple `(coef, intercept)`. A bare penalty then applies
-            to `coef` only.
-        sample_weight: A non-negative weight for each row. Only their ratios matter.
-        offset: A known part of z.
+        intercept: Whether to fit an intercept. If so, x is the named tuple `(coef, intercept)`, and
+            a single penalty applies to `coef` only.
+        sample_weight: A non-negative weight for each row. Only their ratios affect the fit.
+        offset: A known term that is added to z, such as the logarithm of an exposure.
     """
 
     static: ClassVar[tuple[str, ...]] = ("intercept", "outputs", "paired", "standardize")

@@ -17,7 +17,9 @@ from jaxprox.operators.tiles import GRAM_LIMIT
 
 
 class Quadratic(Loss):
-    """½xᵀQx + cᵀx. Q is a square array, sparse matrix or operator; its symmetric part counts.
+    """The quadratic function ½xᵀQx + cᵀx.
+
+    Q is a square array, sparse matrix or operator. Only its symmetric part affects the value.
 
     >>> jp.minimize(losses.Quadratic(jnp.eye(2), [-3.0, 0.5]), penalties.L1(1.0)).x
     Array([2., 0.], dtype=float32)

@@ -72,7 +72,14 @@ def _in_pairs(name: str, value: ArrayLike, rows: Shape) -> ArrayLike:
 
 
 class Poisson(LinearModel):
-    """The mean of exp(z) − yz, for counts y ≥ 0. The arguments are those of `LinearModel`."""
+    """Poisson regression: the mean of exp(z) − yz, for counts y ≥ 0.
+
+    The arguments are those of `LinearModel`. Pass the logarithm of an exposure as `offset`.
+
+    >>> g = losses.Poisson([[0.0], [1.0]], [1, 3])
+    >>> print(f"{g(jnp.ones(1)):.3f}")  # (1 + e − 3) / 2
+    0.359
+    """
 
     convex = known_scale = True
     inverse_link = staticmethod(jnp.exp)
@@ -108,11 +115,12 @@ class Poisson(LinearModel):
 class NegativeBinomial(LinearModel):
     """The mean of (y + 1/alpha)·log(1 + alpha·μ) − yz, with μ = exp(z), for counts y ≥ 0.
 
-    That is the negative log-likelihood for the variance μ + alpha·μ², less its terms without z. The
-    other arguments are those of `LinearModel`.
+    That is the negative log-likelihood of overdispersed counts with variance μ + alpha·μ², without
+    the terms that do not depend on z. The other arguments are those of `LinearModel`.
 
-    >>> print(f"{jp.minimize(losses.NegativeBinomial(jnp.ones((2, 1)), [1, 5])).x[0]:.3f}")  # log 3
-    1.099
+    >>> g = losses.NegativeBinomial([[1.0]], [3], alpha=1.0)
+    >>> print(f"{g(jnp.zeros(1)):.3f}")  # 4 log 2
+    2.773
     """
 
     convex = known_scale = True
@@ -135,14 +143,15 @@ class NegativeBinomial(LinearModel):
 
 
 class Tweedie(LinearModel):
-    """The mean of μ^(2−p)/(2 − p) − y·μ^(1−p)/(1 − p), with μ = exp(z) and p = `power`.
+    """The mean of μ^(2−p)/(2 − p) − y·μ^(1−p)/(1 − p), with μ = exp(z) and p = `power` ≥ 1.
 
-    That is the negative log-likelihood for the variance μᵖ, less its terms without z. The powers 1
-    and 2 give `Poisson` and `Gamma`, and between them y may be zero, as insurance claims are.
-    Above 2 it is not convex. The other arguments are those of `LinearModel`.
+    That is the negative log-likelihood for the variance μᵖ, without the terms that do not depend on
+    z. The powers 1 and 2 give `Poisson` and `Gamma`, and between them y may be zero, as insurance
+    claims are. Above 2 the loss is not convex. The other arguments are those of `LinearModel`.
 
-    >>> print(f"{jp.minimize(losses.Tweedie(jnp.ones((2, 1)), [0.0, 6.0])).x[0]:.3f}")  # log 3
-    1.099
+    >>> g = losses.Tweedie([[1.0], [1.0]], [0.0, 6.0], power=1.5)
+    >>> print(f"{g(jnp.zeros(1)):.3f}")  # the mean of 2 + 2y
+    8.000
     """
 
     inverse_link = staticmethod(jnp.exp)
@@ -170,7 +179,14 @@ class Tweedie(LinearModel):
 
 
 class Gamma(LinearModel):
-    """The mean of z + y·exp(−z), for y > 0. The arguments are those of `LinearModel`."""
+    """Gamma regression with a log link: the mean of z + y·exp(−z), for y > 0.
+
+    The arguments are those of `LinearModel`.
+
+    >>> g = losses.Gamma([[1.0], [1.0]], [1.0, 3.0])
+    >>> print(f"{g(jnp.zeros(1)):.3f}")  # the mean of y
+    2.000
+    """
 
     convex, may_run_off = True, False
     inverse_link = staticmethod(jnp.exp)
@@ -189,6 +205,10 @@ class Huber(_OfResiduals):
     """The mean of ½r² for |r| ≤ delta and delta·(|r| − delta/2) beyond, with r = z − y.
 
     The other arguments are those of `LinearModel`.
+
+    >>> g = losses.Huber([[1.0], [1.0]], [1.0, 10.0], delta=2.0)
+    >>> print(f"{g(jnp.zeros(1)):.3f}")  # (0.5 + 18) / 2
+    9.250
     """
 
     convex = True
@@ -213,6 +233,10 @@ class StudentT(_OfResiduals):
     """The mean of log(1 + r²/nu), with r = z − y: robust to outliers, and nonconvex.
 
     The other arguments are those of `LinearModel`.
+
+    >>> g = losses.StudentT([[1.0]], [3.0], nu=1.0)
+    >>> print(f"{g(jnp.zeros(1)):.3f}")  # log 10
+    2.303
     """
 
     def __init__(self, X: MatrixLike, y: ArrayLike, nu: ArrayLike = 1.0, **options: Any) -> None:
@@ -230,11 +254,11 @@ class StudentT(_OfResiduals):
 
 
 class GLM(LinearModel):
-    """The mean of the user's `loss(z, y)`, with the same fast path as the built-in models.
+    """The mean of your own `loss(z, y)`, solved by the same methods as the built-in models.
 
-    `loss` is called on one row: on scalars, or on vectors of length k if y has shape (n, k), when
-    what it returns is summed. Values that it closes over can be batched and differentiated. The
-    other arguments are those of `LinearModel`.
+    `loss` is called on one row at a time, with scalars. If y has shape (n, k), it gets vectors of
+    length k, and what it returns is summed. Values that it closes over can be batched and
+    differentiated. The other arguments are those of `LinearModel`.
 
     >>> g = losses.GLM([[1.0], [1.0]], [1.0, 3.0], lambda z, y: jnp.log(jnp.cosh(z - y)))
     >>> jp.minimize(g).x.round(3)

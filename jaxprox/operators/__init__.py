@@ -1,4 +1,4 @@
-"""Linear maps: the design X of a linear model, or the B in h(Bx)."""
+"""Linear maps, which can be the design X of a linear model or the B in a penalty h(Bx)."""
 
 from jaxprox.operators.base import Operator
 from jaxprox.operators.dense import Dense

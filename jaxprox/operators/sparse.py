@@ -155,10 +155,10 @@ class _Lines(Module):
 
 
 class Sparse(Stored):
-    """A SciPy sparse matrix or array, or a JAX `BCOO` or `BCSR`. Losses wrap these by themselves.
+    """A SciPy sparse matrix or array, or a JAX `BCOO` or `BCSR` matrix.
 
-    Duplicate entries are added. The entries are kept by column and by row, in memory
-    proportional to their number.
+    Losses wrap these automatically. Duplicate entries are added. The entries are stored both by
+    column and by row, in memory proportional to their number.
     """
 
     full_columns: jax.Array | None = None

@@ -1,4 +1,4 @@
-"""Penalties and constraints: the h in g + h."""
+"""Penalties and constraints, which are the h in g(x) + h(x)."""
 
 from jaxprox.penalties.base import Penalty, Separable
 from jaxprox.penalties.calculus import Shifted

@@ -11,7 +11,7 @@ from jaxprox.penalties.base import Penalty
 
 
 class Custom(Penalty):
-    """The user's own penalty, from its value and its prox, each a function of one array.
+    """Your own penalty, from its value and its prox, each a function of one array.
 
     Args:
         value: `value(x)` is h(x), and may be `inf`.

@@ -98,9 +98,9 @@ class GroupLasso(_Grouped):
     """lam Σ weightsⱼ‖xⱼ‖ + ½·ridge·‖x‖², over disjoint groups j.
 
     Args:
-        lam: A scalar, or one number for each group.
-        groups: A label for each coordinate (or each row of a matrix), in any order. `None` makes
-            each row of a matrix a group.
+        lam: A scalar, or one number for each group, in the order of the sorted labels.
+        groups: A label, such as a number or a string, for each coordinate or each row of a matrix.
+            `None` makes each row of a matrix a group.
         weights: One for each group, in the order of the sorted labels; 1 by default.
         ridge: The weight of the squared norm.
 
@@ -119,7 +119,13 @@ class GroupLasso(_Grouped):
 
 
 class SparseGroupLasso(_Grouped):
-    """Σ lam_l1ᵢ|xᵢ| + lam_group Σ weightsⱼ‖xⱼ‖, with `groups` and `weights` as in `GroupLasso`."""
+    """Σ lam_l1ᵢ|xᵢ| + lam_group Σ weightsⱼ‖xⱼ‖, which selects groups and entries within them.
+
+    `groups` and `weights` are as in `GroupLasso`.
+
+    >>> penalties.SparseGroupLasso(1.0, 2.5, [0, 0, 0]).prox(jnp.array([4.0, 5.0, 1.0])).round(4)
+    Array([1.5, 2. , 0. ], dtype=float32)
+    """
 
     def __init__(
         self, lam_l1: ArrayLike, lam_group: ArrayLike, groups: ArrayLike, weights: ArrayLike = None

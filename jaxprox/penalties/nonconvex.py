@@ -85,6 +85,9 @@ class SCAD(_Folded):
 
     It is lam·|x| up to |x| = lam, then (2·gamma·lam·|x| − x² − lam²) / (2(gamma − 1)) up to
     gamma·lam, then constant. A solve finds a stationary point.
+
+    >>> penalties.SCAD(1.0, 3.7).prox(jnp.array([4.0, 1.5, 0.5]), 1.0).round(4)
+    Array([4. , 0.5, 0. ], dtype=float32)
     """
 
     knee = 1

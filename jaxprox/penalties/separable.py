@@ -29,8 +29,8 @@ def magnitude(x: jax.Array) -> jax.Array:
 class L1(Weighted, PiecewiseQuadratic):
     """The lasso penalty Σ lamᵢ|xᵢ|, with the constraint x ≥ 0 if `positive`.
 
-    `lam` is a scalar or has one entry for each coordinate. A zero leaves its coordinate free, and
-    ∞ holds it at zero.
+    `lam` is a scalar or has one entry for each coordinate. A weight of zero leaves its coordinate
+    unpenalised, and ∞ holds it at zero.
 
     >>> penalties.L1(1.0).prox(jnp.array([3.0, -2.0, 0.5]), 1.0)
     Array([ 2., -1.,  0.], dtype=float32)
@@ -55,7 +55,11 @@ class L1(Weighted, PiecewiseQuadratic):
 
 
 class Ridge(Weighted, PiecewiseQuadratic):
-    """The ridge penalty ½ Σ lamᵢxᵢ²."""
+    """The ridge penalty ½ Σ lamᵢxᵢ².
+
+    >>> penalties.Ridge(1.0).prox(jnp.array([3.0, -2.0]), 1.0).round(4)
+    Array([ 1.5, -1. ], dtype=float32)
+    """
 
     restrictable = False
     fixed_kinks = True
@@ -74,7 +78,11 @@ class Ridge(Weighted, PiecewiseQuadratic):
 
 
 class ElasticNet(Weighted, PiecewiseQuadratic):
-    """lam·(r‖x‖₁ + ½(1 − r)‖x‖²) with r = `l1_ratio`, and the constraint x ≥ 0 if `positive`."""
+    """lam·(r‖x‖₁ + ½(1 − r)‖x‖²) with r = `l1_ratio`, and the constraint x ≥ 0 if `positive`.
+
+    >>> penalties.ElasticNet(2.0, l1_ratio=0.5).prox(jnp.array([3.0, 0.5]), 1.0).round(4)
+    Array([1., 0.], dtype=float32)
+    """
 
     static = ("positive", "constrains")
     fixed_kinks = True
@@ -142,7 +150,11 @@ class Box(PiecewiseQuadratic):
 
 
 class NonNegative(Box):
-    """The constraint x ≥ 0."""
+    """The constraint x ≥ 0.
+
+    >>> penalties.NonNegative().prox(jnp.array([3.0, -2.0])).round(4)
+    Array([3., 0.], dtype=float32)
+    """
 
     def __init__(self) -> None:
         super().__init__(lower=0.0)

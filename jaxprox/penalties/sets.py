@@ -79,7 +79,11 @@ class _Ball(_Set):
 
 
 class L1Ball(_Ball):
-    """The constraint ‖x‖₁ ≤ radius."""
+    """The constraint ‖x‖₁ ≤ radius.
+
+    >>> penalties.L1Ball(2.0).prox(jnp.array([3.0, 2.0, 0.5])).round(4)
+    Array([1.5, 0.5, 0. ], dtype=float32)
+    """
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
         return indicator(jnp.sum(jnp.abs(x)) <= self.radius * (1 + _leeway(x)), x)
@@ -90,7 +94,11 @@ class L1Ball(_Ball):
 
 
 class L2Ball(_Ball):
-    """The constraint ‖x‖ ≤ radius."""
+    """The constraint ‖x‖₂ ≤ radius.
+
+    >>> penalties.L2Ball(2.5).prox(jnp.array([3.0, 4.0])).round(4)
+    Array([1.5, 2. ], dtype=float32)
+    """
 
     restrictable = False
 
