@@ -51,7 +51,14 @@ class Stats(NamedTuple):
 
 
 class History(NamedTuple):
-    """Arrays with an entry for the start and for each outer step, and NaN after the last step."""
+    """The record of a solve: arrays with an entry for the start and for each step, then NaN.
+
+    Attributes:
+        value: The objective g + h.
+        residual: The relative distance from optimality.
+        step_size: The length of the step.
+        inner_iterations: The number of steps that the inner solver took.
+    """
 
     value: jax.Array
     residual: jax.Array

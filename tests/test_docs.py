@@ -20,14 +20,41 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text()
 ]
+LATER_PAGES = [page.name for page in PAGES if page.name not in ("README.md", "index.md")]
+REFERENCE = sorted(ROOT.glob("docs/reference/*.md"))
+PARTS = jp.forcing, jp.hessians, jp.losses, jp.operators, jp.penalties, jp.solvers, jp.steps
+MODULES = jp, *PARTS, jp.training, estimators, plot
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-@pytest.mark.exhaustive_for("recipes.md", "devices.md", "models.md")  # `.ci/run` runs these too.
-def test_examples_run_and_their_assertions_hold(page):
+def run_examples(page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     with jax.enable_x64(False):
         exec(compile(code, page, "exec"), {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.exhaustive_for(*LATER_PAGES)  # `.ci/run` runs these too.
+def test_examples_run_and_their_assertions_hold(page):
+    run_examples(page)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("page", REFERENCE, ids=lambda page: page.name)
+def test_the_reference_has_working_examples(page):
+    run_examples(page)
+
+
+def test_the_reference_has_an_entry_and_an_example_for_each_public_name():
+    text = "\n".join(page.read_text() for page in REFERENCE)
+    entries = dict(re.findall(r"^::: (\S+)$(.*?)(?=^:::|^#|\Z)", text, re.MULTILINE | re.DOTALL))
+    for module in MODULES:
+        for name in module.__all__:
+            if inspect.ismodule(value := getattr(module, name)):
+                continue
+            entry = entries[f"{module.__name__}.{name}"]
+            # These two are shown in the examples of `Solution` and of the models' page.
+            if value not in (jp.Status, jp.losses.LinearModel):
+                assert ">>>" in value.__doc__ or "```python" in entry, name
 
 
 def signature(value):
@@ -38,10 +65,9 @@ def signature(value):
 
 
 def public_api():
-    inner = jp.forcing, jp.hessians, jp.losses, jp.operators, jp.penalties, jp.solvers, jp.steps
     return [
         f"{module.__name__}.{name}{signature(getattr(module, name))}"
-        for module in (jp, *inner, jp.training, estimators, plot)
+        for module in MODULES
         for name in module.__all__
     ] + [f"jaxprox.Status.{status.name} = {status.value}" for status in jp.Status]
 
