@@ -26,9 +26,9 @@ def graphical_lasso(
 ) -> Solution:
     """The sparse precision matrix Θ that minimises tr(SΘ) − log det Θ + Σ lamᵢⱼ|Θᵢⱼ|.
 
-    It is proximal Newton as in QUIC: the Hessian product is W·D·W with W = Θ⁻¹, taken on a working
-    set of free entries, and Cholesky's factorisation keeps the line search positive definite. The
-    unknowns are one triangle, so Θ is exactly symmetric. It is differentiable in `S` and `lam`.
+    The result is exactly symmetric, and is differentiable in `S` and `lam`. The method is proximal
+    Newton on a working set of entries, as in QUIC. The Hessian times a direction D is W·D·W, with
+    W = Θ⁻¹, and a Cholesky factorisation in the line search keeps Θ positive definite.
 
     Args:
         S: A covariance matrix, which may be singular.
