@@ -17,7 +17,7 @@ from jaxprox._jax.control import precise
 from jaxprox._jax.layout import Layout, ravel
 from jaxprox._jax.module import Module
 from jaxprox._jax.numerics import last, quotient, sum_of
-from jaxprox._jax.tangents import ZERO, with_tangent
+from jaxprox._jax.tangents import perturbed_part, with_tangent
 from jaxprox._jax.types import Product, PyTree, Scalar
 from jaxprox._linalg.krylov import differentiable_solve, solve_iteratively
 from jaxprox._linalg.probing import matrix_of, mean_square
@@ -270,17 +270,14 @@ def _constant_gram(problem: Problem, dtype: Any) -> jax.Array | None:
 def _at_fixed_point(primals: PyTree, tangents: PyTree) -> jax.Array:
     _, problem, found = primals
     values, sigma = _at_fixed_point(*primals), found.multipliers.sigma
-    leaves, structure = jax.tree.flatten(problem)
-    dots = {k: dot for k, dot in enumerate(jax.tree.leaves(tangents[1])) if dot is not ZERO}
+    build, moving, dots = perturbed_part(problem, tangents[1])
     if not dots:
         return jnp.zeros_like(values)
 
     def update(values: jax.Array, moving: dict[int, jax.Array]) -> jax.Array:
-        own = jax.tree.unflatten(structure, [moving.get(k, a) for k, a in enumerate(leaves)])
-        at = Multipliers(values, sigma)
+        own, at = build(moving), Multipliers(values, sigma)
         return own.updated(attach(own.at(at), found, None)[:-1], at)
 
-    moving = {k: leaves[k] for k in dots}
     dots = {k: jnp.where(found.trusted, dot, 0) for k, dot in dots.items()}
     push = jax.jvp(lambda moving: update(values, moving), (moving,), (dots,))[1]
     # In these units the identity less the update's Jacobian is symmetric, and close to 1 or to 0.

@@ -17,7 +17,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.working_set import Selection, Subspace
 from jaxprox._jax.batching import serial_vmap
 from jaxprox._jax.control import precise, when
-from jaxprox._jax.tangents import ZERO, straight_through, with_tangent
+from jaxprox._jax.tangents import perturbed_part, straight_through, with_tangent
 from jaxprox._jax.types import Product, PyTree
 from jaxprox._linalg.direct import solve_dense
 from jaxprox._linalg.krylov import differentiable_solve, solve_iteratively
@@ -172,13 +172,12 @@ def _evaluator(statistic: Statistic, size: int, may_outgrow: bool) -> tuple[Any,
     @with_tangent
     @precise
     def attach(primals: PyTree, tangents: PyTree) -> jax.Array:
-        leaves, structure = jax.tree.flatten(primals[1])
-        dots = {k: dot for k, dot in enumerate(jax.tree.leaves(tangents[1])) if dot is not ZERO}
+        build, moving, dots = perturbed_part(primals[1], tangents[1])
 
         def of_moving(moving: dict[int, jax.Array]) -> jax.Array:
-            fit = jax.tree.unflatten(structure, [moving.get(k, a) for k, a in enumerate(leaves)])
+            fit = build(moving)
             return choose(fit._replace(problem=fit.problem.for_derivatives()), True)
 
-        return jax.jvp(of_moving, ({k: leaves[k] for k in dots},), (dots,))[1]
+        return jax.jvp(of_moving, (moving,), (dots,))[1]
 
     return serial_vmap(lambda fit: (choose(fit, False), None)), attach

@@ -47,6 +47,17 @@ def instantiated(primals: PyTree, tangents: PyTree) -> PyTree:
     return jax.tree.map(array, primals, tangents)
 
 
+def perturbed_part(tree: PyTree, tangents: PyTree) -> tuple[Callable[..., PyTree], PyTree, PyTree]:
+    """A function that builds the tree from its perturbed leaves; those leaves; their tangents."""
+    leaves, structure = jax.tree.flatten(tree)
+    dots = {k: dot for k, dot in enumerate(jax.tree.leaves(tangents)) if dot is not ZERO}
+
+    def build(moving: dict[int, jax.Array]) -> PyTree:
+        return jax.tree.unflatten(structure, [moving.get(k, a) for k, a in enumerate(leaves)])
+
+    return build, {k: leaves[k] for k in dots}, dots
+
+
 @dataclasses.dataclass(frozen=True)
 class _OnLeaves:
     rule: Callable[[PyTree, PyTree], jax.Array]

@@ -64,10 +64,10 @@ def _in_turn(u: jax.Array, w: jax.Array, rise: jax.Array, fall: jax.Array) -> ja
     """The same jumps, a piece at a time, which on a CPU is several times as fast."""
     final, zero = jnp.uint32(u.size - 1), jnp.zeros((), u.dtype)
 
-    def bend(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def bend(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         jumps, first, entry = carry
 
-        def add(c: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def add(c: tuple[Any, ...]) -> tuple[Any, ...]:
             # Measured from the heaviest entry, a level piece has no rounding to bend it.
             i, (old, total, weight) = c[0] + 1, c[1:]
             origin = jnp.where(w[i] > weight, u[i], old)
@@ -80,7 +80,7 @@ def _in_turn(u: jax.Array, w: jax.Array, rise: jax.Array, fall: jax.Array) -> ja
         leaving = _touching(jumps[end], rise, fall)
         level = (total + (leaving - entry)) / weight
 
-        def walk(c: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def walk(c: tuple[Any, ...]) -> tuple[Any, ...]:
             i, height, size, worst, at, above = c
             term = w[i] * (level - (u[i] - origin))
             height, size = height + term, size + jnp.abs(term)

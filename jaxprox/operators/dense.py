@@ -30,7 +30,7 @@ _NARROW_ENOUGH = 512 + 1
 
 
 class Dense(Stored, HasGram):
-    """A dense matrix. Losses wrap NumPy, JAX and pandas arrays in it by themselves.
+    """A dense matrix. Losses wrap NumPy, JAX and pandas arrays in it automatically.
 
     >>> operators.Dense([[1.0, 2.0], [0.0, 1.0]]) @ jnp.ones(2)
     Array([3., 1.], dtype=float32)

@@ -19,10 +19,10 @@ from jaxprox._jax.varying import per_device
 class Penalty(Module):
     """A function h with a prox: prox(x, step) = argmin h(y) + ‖y − x‖² / (2·step).
 
-    `h1 + h2` is a sum, and `c * h` a multiple. On a pytree it
-    applies to each leaf and the values add. A subclass defines `leaf_value` and
-    `leaf_prox`; one that acts on each coordinate alone should derive from `Separable`. Its
-    attributes are traced, but for those that its class names in a tuple `static`.
+    `h1 + h2` is a sum, and `c * h` a multiple. On a pytree it applies to each leaf and the values
+    add. A subclass defines `leaf_value` and `leaf_prox`; one that acts on each coordinate alone
+    should derive from `Separable`. Its attributes are traced, except those that the class lists in
+    a tuple named `static`.
     """
 
     separable: bool = False

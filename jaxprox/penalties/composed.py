@@ -29,9 +29,9 @@ class Composed(Penalty):
     """h(x) = penalty(operator @ x), for a convex penalty.
 
     If the operator is orthogonal the prox is exact: Bᵀ·prox(Bx). Otherwise `minimize` uses
-    `solvers.AugmentedLagrangian`. The prox itself, which other solvers need, is then found by the
-    fixed-point iteration FP²O of Micchelli, Shen and Xu on the dual, here with Nesterov's momentum
-    and restarts in place of its averaging, and differentiated at that fixed point.
+    `solvers.AugmentedLagrangian`. Other solvers need the prox itself. It is computed by an
+    accelerated fixed-point iteration on the dual (FP²O of Micchelli, Shen and Xu, with Nesterov's
+    momentum and restarts), and differentiated at its fixed point.
 
     Args:
         penalty: A penalty with a closed-form prox.

@@ -91,10 +91,10 @@ class SLOPE(Penalty):
         sizes = jnp.abs(x).ravel()
         order = by_falling_size(sizes)
         excess = sizes[order] - step * self.lam
-        # Past the peak of the running sum all is zero, and a flat tail takes no work to pool.
-        sums = jnp.cumsum(jnp.append(0, lax.stop_gradient(excess)))
-        tail = jnp.arange(sizes.size) >= jnp.argmax(sums)
-        excess = jnp.where(tail, -largest(sizes), excess)
+        # Past the last positive excess all is zero, and a level tail takes no work to pool.
+        index = jnp.arange(sizes.size)
+        tail = index > jnp.max(jnp.where(excess <= 0, -1, index))
+        excess = jnp.where(tail, -lax.stop_gradient(sizes[order[0]]), excess)
         pooled = -taut_string(-excess, jnp.ones_like(sizes), 0.0, np.inf)
         sizes = jnp.zeros_like(sizes).at[order].set(pooled, unique_indices=True).reshape(x.shape)
         return jnp.where(sizes <= 0, 0, jnp.sign(x) * sizes)

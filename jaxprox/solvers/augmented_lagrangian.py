@@ -53,7 +53,7 @@ class _Memory(NamedTuple):
 class AugmentedLagrangian(Solver):
     """Minimise the augmented Lagrangian by `solver`, update the multipliers, and repeat.
 
-    It serves linear constraints, `Composed`, sums with no exact prox, and losses with a kink, and
+    It serves linear constraints, `Composed`, sums with no exact prox, and nonsmooth losses, and
     is the default for them. Each such term is replaced by its Moreau envelope, on which Newton's
     method is the semismooth one, as in Li, Sun and Toh (2018). The part of h that has an exact prox
     stays as it is, and keeps its zeros and its working sets. A step is one update of the

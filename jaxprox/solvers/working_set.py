@@ -35,11 +35,11 @@ class _Screening(NamedTuple):
 
 
 class WorkingSet(Solver):
-    """Take `solver`'s steps on the rows of x that are nonzero or about to be.
+    """Run `solver` on only the coefficients that are nonzero or about to be.
 
     The set is updated before each step. The other rows are tested while it grows, and at the end.
     If the support outgrows it, steps are taken on all of x. It needs a loss on a stored matrix and
-    a penalty that makes rows zero; otherwise it is `solver`. The default of `minimize` is
+    a penalty that gives zeros; otherwise it simply runs `solver`. The default of `minimize` is
     `WorkingSet(ProxNewton())`.
     """
 
