@@ -35,6 +35,8 @@ class Adaptive(Forcing):
     Subproblems are solved only as well as the last model predicted g, which keeps the
     superlinear rate (Lee, Sun and Saunders 2014, equation 2.18, in prox residuals).
     `max_inner` bounds the inner steps; by default the inner solver chooses.
+
+    >>> solver = solvers.ProxNewton(forcing=jp.forcing.Adaptive(0.5, max_inner=80))
     """
 
     def __init__(self, limit: ArrayLike = 0.1, *, max_inner: int | None = None) -> None:

@@ -1,1 +1,1 @@
-"""The experiments of the papers, through the public interface: `python -m benchmarks.papers`."""
+"""The experiments of the papers: `python -m benchmarks.papers`."""

@@ -1,4 +1,4 @@
-"""Kanzow and Lechner (2021), section 5. Their losses are sums and ours means, which rescales λ."""
+"""Kanzow and Lechner (2021), section 5."""
 
 import functools
 
@@ -7,89 +7,103 @@ import numpy as np
 
 import jaxprox as jp
 from benchmarks import problems
-from benchmarks.papers.measure import follow, objective, optimum, profile, race, table
+from benchmarks.papers import measure
+from benchmarks.papers.measure import COLUMNS, Task, cells, iterations, optimum, race, table
 from jaxprox import forcing, hessians, losses, operators, penalties, solvers, steps
 
-
-def gpn(inner, rule, model=None):
-    model = model or hessians.Exact()
-    return solvers.ProxNewton(model, inner, rule, steps.Armijo(shrink=0.1), regularize=False)
+# The paper's sparse design has 10⁶ rows and 10⁴ columns. Ours has fewer of both by this factor.
+SHRINK = 50
 
 
-def capped(inner_steps):
-    """At most so many inner steps, to a tolerance that tightens near the solution."""
-    return forcing.Adaptive(max_inner=inner_steps)
+class StudentSum(losses.StudentT):
+    """A sum over rows, as in the paper. The steps as published depend on the scale of g."""
+
+    static = ("terms",)
+
+    def __init__(self, X, y, nu):
+        super().__init__(X, y, nu)
+        self.terms = np.size(y)
+
+    def row_loss(self, z, y):
+        return self.terms * super().row_loss(z, y)
+
+
+def gpn(inner, most, model=None):
+    """At most `most` inner steps, to a tolerance that tightens near the solution."""
+    rule = forcing.Adaptive(max_inner=most)
+    return solvers.ProxNewton(model or hessians.Exact(), inner, rule, steps.Armijo(shrink=0.1))
 
 
 def sparse_design(options, rng):
-    n, p = (200, 16) if options.quick else (10**6, 10**4)
-    return problems.ten_a_row(rng, n, p), problems.sparse_truth(rng, p, max(p // 100, 4))
+    """At this size it is faster to store it dense, which changes no count."""
+    n, p = (400, 16) if options.quick else (10**6 // SHRINK, 10**4 // SHRINK)
+    return problems.ten_a_row(rng, n, p).toarray()
 
 
 def tenth_of_max(g):
     return penalties.L1(0.1 * float(jp.lambda_max(g, penalties.L1)))
 
 
-def compare(options, title, name, methods, instance, count):
-    """`methods` maps a name to a solver and its published iterations."""
-    solvers = options.some({method: solver for method, (solver, _) in methods.items()})
-    races = [
-        race(solvers, *instance(np.random.default_rng(seed)), cap=options.cap)[0]
-        for seed in range(count)
-    ]
-    table(title, races, {method: published for method, (_, published) in methods.items()})
-    # The variants of a method, named after a comma, would crowd the picture.
-    profile(options, name, [{m: t for m, t in each.items() if "," not in m} for each in races])
+def compare(options, title, name, methods, instance, count=None, **limits):
+    """`methods` maps a name to a solver, and its published iterations and products."""
+    task = functools.cache(lambda seed: instance(np.random.default_rng(seed)))
+    own = {method: solver for method, (solver, *_) in methods.items()}
+    runs = race(options, name, own, task, count or options.instances, **limits)
+    rows = []
+    for method in measure.methods_in(runs):
+        _, taken, made = methods[method]
+        here = runs[method, "as published"]
+        fallbacks = np.mean([r.stats.iterations - r.stats.newton_steps for r in here])
+        rows.append(
+            [
+                *(method, taken, *cells(runs, method, iterations)),
+                *(made, *cells(runs, method, lambda r: r.products)),
+                f"{fallbacks:.1f}" if "GPN" in method or method == "SNF" else "",
+            ]
+        )
+    head = ["iterations", *COLUMNS, "products", *COLUMNS, "gradient steps as published"]
+    table(title, ["method", *head], rows, runs)
+    measure.profile(options, name, runs)
 
 
 def logistic(options):
-    """Section 5.1: Tables 1 and 2, and Figure 1."""
-    inners = {"F": (solvers.FISTA(), 80), "S": (solvers.SemismoothNewton(convex=True), 10)}
-    published = {
-        "GPN-F": (11.7, 16.6, 9.4),
-        "GPN-S": (16.9, 10.8, 8.9),
-        "QGPN-F": (29.1, 27.5, 28.8),
-        "QGPN-S": (21.6, 24.6, 28.6),
-    }
-    methods = {}
-    for name, counts in published.items():
-        inner, most = inners[name[-1]]
-        rules = {
-            "": capped(most),
-            ", diminishing": forcing.Diminishing(),
-            ", constant": forcing.Constant(),
-        }
-        for (suffix, rule), count in zip(rules.items(), counts, strict=True):
-            methods[name + suffix] = (
-                gpn(inner, rule, hessians.LBFGS(10) if name[0] == "Q" else None),
-                count,
-            )
-    methods |= {
-        "FISTA": (solvers.FISTA(), 1269),
-        "SpaRSA": (solvers.SpaRSA(), 133),
-        "PG": (solvers.ProxGradient(), 1520),
-        "SNF": (solvers.SemismoothNewton(convex=True), 15.2),
+    """Section 5.1: Table 2 and Figure 1."""
+    fista, snf, lbfgs = solvers.FISTA(), solvers.SemismoothNewton(convex=True), hessians.LBFGS(10)
+    methods = {
+        "GPN-F": (gpn(fista, 80), 11.7, 3923),
+        "GPN-S": (gpn(snf, 10), 16.9, 296),
+        "QGPN-F": (gpn(fista, 80, lbfgs), 29.1, 58.3),
+        "QGPN-S": (gpn(snf, 10, lbfgs), 21.6, 43.3),
+        "FISTA": (fista, 1269, 6544),
+        "SpaRSA": (solvers.SpaRSA(), 133, 446),
+        "PG": (solvers.ProxGradient(), 1520, 4642),
+        "SNF": (snf, 15.2, 90.5),
     }
 
     def instance(rng):
-        X, truth = sparse_design(options, rng)
-        noise = rng.standard_normal() + np.sqrt(0.1) * rng.standard_normal(X.shape[0])
-        g = losses.Logistic(X, X @ truth + noise > 0, intercept=True)
-        return g, tenth_of_max(g)
+        X = sparse_design(options, rng)
+        n, p = X.shape
+        signal = X @ problems.sparse_truth(rng, p, max(p // 100, 2)) + rng.standard_normal()
+        labels = signal + np.sqrt(0.1) * rng.standard_normal(n) > 0
+        # This gives the mean loss the Hessian that it has at full size, and so its conditioning.
+        X = X if options.quick else X / np.sqrt(SHRINK)
+        g = losses.Logistic(X, labels, intercept=True)
+        h = tenth_of_max(g)
+        return Task(g, h, None, optimum(g, h))
 
-    title = "Sparse logistic regression with an intercept (Tables 1 and 2)"
-    compare(options, title, "kanzow-logistic", methods, instance, -(-options.instances // 10))
+    title = "Sparse logistic regression with an intercept (Table 2)"
+    compare(options, title, "kanzow-logistic", methods, instance, max_iter=5000, budget=15_000)
 
 
-def _student(options, name, title, design, published):
+def _student(options, name, title, design, published, **limits):
     """Section 5.2, on the A that `design(rng)` gives, for the methods in `published`."""
-    inner = solvers.SemismoothNewton()
+    snf = solvers.SemismoothNewton()
     every = {
-        "GPN": gpn(inner, capped(10)),
-        "GPN+": gpn(inner, capped(10), hessians.Clipped()),
-        "QGPN": gpn(inner, capped(10), hessians.LBFGS(10)),
+        "GPN": gpn(snf, 10),
+        "GPN+": gpn(snf, 10, hessians.Clipped()),
+        "QGPN": gpn(snf, 10, hessians.LBFGS(10)),
         "PG": solvers.ProxGradient(),
-        "SNF": inner,
+        "SNF": snf,
     }
 
     def instance(rng):
@@ -97,33 +111,41 @@ def _student(options, name, title, design, published):
         n, p = A.shape
         truth = np.sign(problems.sparse_truth(rng, p, max(p // 40, 2))) * 10 ** rng.random(p)
         y = A @ truth + 0.1 * rng.standard_t(4, n)
-        g = losses.StudentT(A, y, 0.25)
+        g = StudentSum(A, y, 0.25)
         h = tenth_of_max(g)
-        return g, h, A.adjoint(y), optimum(g, h, truth)
+        return Task(g, h, A.adjoint(y), optimum(g, h, truth))
 
-    methods = {method: (every[method], count) for method, count in published.items()}
-    compare(options, title, name, methods, instance, -(-options.instances // 10))
+    methods = {method: (every[method], *counts) for method, counts in published.items()}
+    compare(options, title, name, methods, instance, max_iter=1000, **limits)
 
 
 def cosines(options):
-    """Table 3 and Figure 2a."""
-    p = 128 if options.quick else 512**2
+    """Table 3 and Figure 2a, with 64² unknowns in place of 512²."""
+    p = 128 if options.quick else 64**2
 
     def design(rng):
         return operators.SubsampledDCT(p, rng.choice(p, p // 8, replace=False))
 
-    published = {"GPN": 11.5, "GPN+": 11.6, "PG": 460, "SNF": 51}
-    _student(options, "kanzow-dct", "Student's t under a DCT (Table 3)", design, published)
+    published = {"GPN": (11.5, 1475), "GPN+": (11.6, 1530), "PG": (460, 1417), "SNF": (51, 532)}
+    title = "Student's t under a DCT (Table 3)"
+    _student(options, "kanzow-dct", title, design, published, budget=30_000)
 
 
 def student(options):
     """Table 4 and Figure 2b."""
 
     def design(rng):
-        return operators.Sparse(sparse_design(options, rng)[0])
+        return operators.Dense(sparse_design(options, rng))
 
-    published = {"GPN+": 29.6, "GPN": 49.2, "QGPN": 125, "PG": 156, "SNF": "did not converge"}
-    _student(options, "kanzow-student", "Student's t, sparse design (Table 4)", design, published)
+    published = {
+        "GPN+": (29.6, 3547),
+        "GPN": (49.2, 2169),
+        "QGPN": (125, 336),
+        "PG": (156, 728),
+        "SNF": ("over 1,000", ""),
+    }
+    title = "Student's t on the sparse design (Table 4)"
+    _student(options, "kanzow-student", title, design, published, budget=10_000)
 
 
 def overlap(options):
@@ -139,63 +161,65 @@ def overlap(options):
         A /= np.linalg.norm(A, axis=0)
         lam = 0.1 * np.sqrt(5) / (2 * n) * np.linalg.norm(A.sum(axis=0))
         g = losses.Logistic(A, np.ones(n))  # Its rows carry the labels.
-        return g, penalties.OverlappingGroupLasso(lam, groups, weights)
+        h = penalties.OverlappingGroupLasso(lam, groups, weights)
+        return Task(g, h, None, optimum(g, h, solver=solvers.FISTA()))
 
+    ten_steps = forcing.FixedIterations(10), steps.Armijo(shrink=0.1)
     methods = {
-        "GPN": (gpn(solvers.PrimalDual(), forcing.FixedIterations(10)), 9.5),
-        "PDFP²O": (solvers.PrimalDual(), 76.9),
-        "FISTA": (solvers.FISTA(), 23.4),
+        "GPN": (solvers.ProxNewton(hessians.Exact(), solvers.PrimalDual(), *ten_steps), 9.5, 221),
+        "PDFP²O": (solvers.PrimalDual(), 76.9, 156),
+        "FISTA": (solvers.FISTA(), 23.4, 119),
     }
-    designs = {"kanzow-overlap": (-1, options.instances), "kanzow-overlap-positive": (0, 1)}
-    for name, (low, count) in options.some(designs).items():
+    for name, low in options.some({"kanzow-overlap": -1, "kanzow-overlap-positive": 0}).items():
         title = f"Overlapping groups, A uniform on [{low}, 1] (Table 5)"
-        compare(options, title, name, methods, functools.partial(instance, low), count)
+        draw = functools.partial(instance, low)
+        compare(options, title, name, methods, draw, max_iter=5000, budget=4000)
 
 
-def image(options):
-    """Section 5.4: Table 6 and Figure 4. The paper doesn't say what value white has."""
-    fifty = forcing.FixedIterations(50)
-    methods = {
-        "GPN": (gpn(solvers.FISTA(), fifty), 99, 0.27),
-        "GPN+": (gpn(solvers.FISTA(), fifty, hessians.Clipped()), "", ""),
-        "QGPN": (gpn(solvers.FISTA(), fifty, hessians.LBFGS(10)), 194, 0.99),
-        "PG": (solvers.ProxGradient(), 4839, 0.58),
-        "SNF": (solvers.SemismoothNewton(), 52, 3.17),
-    }
-    figure, rows = plt.subplots(2, 7, figsize=(14, 4.4), layout="constrained")
-    for white, axes in options.some({255: rows[0], 1: rows[1]}).items():
-        pictures = _restore(options, options.some(methods), white)
-        for axis, (name, picture) in zip(axes, pictures.items(), strict=False):
-            axis.imshow(picture, cmap="gray", vmin=0, vmax=white)
-            axis.set(title=name, xticks=[], yticks=[])
-        axes[0].set(ylabel=f"white is {white}")
-    options.save(figure, "kanzow-image")
-
-
-def _restore(options, methods, white):
-    """Each method's picture after 20,000 applications of the blur and the wavelets."""
+def picture_task(side, white=255):
+    """The restoration problem, and the original, whose f the errors are measured from."""
     from skimage import data, transform
 
-    side, budget = (16, 200) if options.quick else (256, 20_000)
     original = white * transform.resize(data.camera(), (side, side))
     bell = np.exp(-(np.arange(-4, 5) ** 2) / (2 * 4**2))
     blur = operators.Convolution(np.outer(bell, bell) / bell.sum() ** 2, original.shape)
     blurred = blur @ original + 1e-3 * np.random.default_rng(0).standard_t(1, original.shape)
-    g = losses.StudentT(blur, blurred, 1.0)
-    h = penalties.Composed(penalties.L1(1e-4 / side**2), operators.Haar(original.shape, 4))
-    pictures = {"original": original, "blurred": blurred}
-    head = "method | iterations | published | f/f(original) − 1 | published | PSNR (dB) | seconds"
-    print(f"\n### Image restoration, where white is {white} (Table 6)\n")
-    print(f"| {head} |\n|{' --- |' * 7}")
-    for name, (solver, iterations, excess) in methods.items():
+    g = StudentSum(blur, blurred, 1.0)
+    h = penalties.Composed(penalties.L1(1e-4), operators.Haar(original.shape, 4))
+    return Task(g, h, blurred, float(g(original) + h(original))), original
 
-        def spent(stats, exact=name != "QGPN"):
-            with_a = stats.gradient_evals + exact * stats.hessian_products
-            return 2 * (with_a + stats.prox_evals) > budget
 
-        trace = follow(solver, g, h, blurred, float(objective(g, h, original)), options.cap, spent)
-        pictures[name] = trace.x
-        psnr = -10 * np.log10(np.mean((np.clip(trace.x, 0, white) - original) ** 2) / white**2)
-        cells = trace.stats[-1].iterations, iterations, f"{trace.error:.2f}", excess, f"{psnr:.1f}"
-        print(f"| {name} | {' | '.join(map(str, cells))} | {trace.seconds[-1]:.2g} |", flush=True)
-    return pictures
+def image(options):
+    """Section 5.4: Table 6 and Figure 4. Each method gets the products that it had there."""
+    fifty = solvers.FISTA(), forcing.FixedIterations(50), steps.Armijo(shrink=0.1)
+    methods = {
+        "GPN": (solvers.ProxNewton(hessians.Exact(), *fifty), 10_149, 99, 0.27),
+        "GPN+": (solvers.ProxNewton(hessians.Clipped(), *fifty), 10_149, "", ""),
+        "QGPN": (solvers.ProxNewton(hessians.LBFGS(10), *fifty), 413, 194, 0.99),
+        "PG": (solvers.ProxGradient(), 10_324, 4839, 0.58),
+        "SNF": (solvers.SemismoothNewton(), 9868, 52, 3.17),
+    }
+    task, original = picture_task(16 if options.quick else 256)
+    pictures, rows = {"original": original, "blurred": task.x0}, []
+    for method, (solver, budget, taken, excess) in options.some(methods).items():
+        limits = {"max_iter": 6000, "budget": 200 if options.quick else budget, "accuracy": -1}
+        runs = race(options, "kanzow-image", {method: solver}, lambda _: task, **limits)
+        ends = [own[0] for own in runs.values()]
+        noise = [np.mean((np.clip(end.x, 0, 255) - original) ** 2) for end in ends]
+        rows.append(
+            [
+                *(method, taken, *map(iterations, ends)),
+                *(excess, *(f"{end.error:.2f}" for end in ends)),
+                *(f"{10 * np.log10(255**2 / each):.1f}" for each in noise),
+                ends[0].stats.iterations - ends[0].stats.newton_steps,
+            ]
+        )
+        pictures[method] = ends[0].x
+    head = ["iterations", *COLUMNS, "f/f(original) − 1", *COLUMNS]
+    head += [*(f"PSNR, {column}" for column in COLUMNS), "gradient steps as published"]
+    table("Image restoration (Table 6)", ["method", *head], rows, {})
+    figure, axes = plt.subplots(1, 7, figsize=(12, 2), layout="constrained")
+    for axis, (name, picture) in zip(axes, pictures.items(), strict=False):
+        axis.imshow(picture, cmap="gray", vmin=0, vmax=255)
+        axis.set(title=name, xticks=[], yticks=[])
+    options.save(figure, "kanzow-image")

@@ -1,75 +1,58 @@
-"""Liu, Hsieh, Lee and Sun (2017), section 5."""
+"""Liu, Hsieh, Lee and Sun (2017), section 5. They publish curves, and no counts."""
 
-import sys
-import tempfile
+import functools
 
 import jax
-import matplotlib.pyplot as plt
+import numpy as np
 
 from benchmarks import problems
-from benchmarks.papers.measure import ACCURACY, by_work_and_time, curves, race, table
-from benchmarks.speed.worker import WARM_UP, Worker, save
+from benchmarks.papers import measure
+from benchmarks.papers.measure import COLUMNS, Task, cells, iterations, optimum, race, table
 from jaxprox import forcing, hessians, losses, penalties, solvers, steps
 
-
-def subsampled_newton(shape, inner_steps):
-    """A pass of SVRG is over n/100 rows, as in the paper, or over all if X is wide."""
-    (n, p), key = shape, jax.random.key(0)
-    # Each minibatch costs a prox of all p coordinates, so it should hold about as many entries.
-    size, batch = (max(n // 100, 256), 8) if n > p else (n, 512)
-    inner, rule = solvers.Catalyst(solvers.SVRG(key, batch)), forcing.FixedIterations(inner_steps)
-    return solvers.ProxNewton(
-        hessians.Subsampled(key, size), inner, rule, steps.Damped(), regularize=False
-    )
+# Each method's limit, in outer steps. For SVRG and SAGA a step is a pass over the rows.
+MAX_ITER = 40
 
 
-def liblinear(problem, best, cap):
-    """Its seconds and error at ever tighter tolerances, as it can't be stepped."""
-    runs = []
-    with tempfile.TemporaryDirectory() as folder:
-        save(problem, folder)
-        worker = Worker("sklearn", sys.executable, folder)
-        try:
-            worker.ask("load", WARM_UP)
-            while not runs or (runs[-1][1] > ACCURACY and len(runs) < 8):
-                w, seconds = worker.solve(10.0 ** -(len(runs) + 2), cap)
-                runs.append((seconds, problem.objective(w) / best - 1))
-        except TimeoutError:
-            pass
-        finally:
-            worker.stop()
-    return runs
+def subsampled_newton(key):
+    """Algorithm 1, with the SVRG of their experiments: a fixed number of passes of the sample."""
+    passes = solvers.SVRG(key), forcing.FixedIterations(6)
+    return solvers.ProxNewton(hessians.Subsampled(key), *passes, steps.Damped())
 
 
 def logistic(options):
-    key, cap = jax.random.key(0), options.cap / 10  # There are 34 runs.
-    names, lambdas = (
-        (["covtype"], [1e-3]) if options.quick else (["covtype", "news20"], [1e-3, 1e-4, 1e-5])
-    )
-    figure, axes = plt.subplots(2, 3, figsize=(11, 6), layout="constrained")
-    for name, row in zip(names, axes, strict=False):
-        small = problems.autoregressive("logistic", 256, 8, 0.5, 4, 0)
-        problem = small if options.quick else problems.make(name, data=options.data)
-        g, shape = losses.Logistic(problem.X, problem.y), problem.X.shape
-        batch = None if shape[0] > shape[1] else 256
-        methods = {
-            "subsampled Newton": subsampled_newton(shape, 3),
-            "full Hessian": solvers.ProxNewton(hessians.Exact(), regularize=False),
-            "SVRG": solvers.SVRG(key, batch),
-            "SAGA": solvers.SAGA(key, batch),
-        }
-        for problem.lam, axis in zip(lambdas, row, strict=False):
-            traces, best = race(options.some(methods), g, penalties.L1(problem.lam), cap=cap)
-            table(f"`{name}` at λ = {problem.lam:g}", [traces])
-            if runs := liblinear(problem, best, cap):
-                print("\nLIBLINEAR: {:.2g} s for an error of {:.0e}.".format(*runs[-1]))
-                axis.plot(*zip(*runs, strict=True), "k.:", label="LIBLINEAR")
-            else:
-                print(f"\nLIBLINEAR: no answer in {cap:g} s.")
-            curves(axis, traces, best, title=f"{name}, λ = {problem.lam:g}")
-        if name == "covtype" and not options.quick:
-            by_count = {f"{count} inner": subsampled_newton(shape, count) for count in (1, 2, 4, 6)}
-            traces, best = race(by_count, g, penalties.L1(1e-3), cap=cap)
-            table("The number of inner iterations, on `covtype` at λ = 0.001", [traces])
-            by_work_and_time(options, "liu-inner", traces, best, "iterations")
-    options.save(figure, "liu")
+    key = jax.random.key(0)
+
+    @functools.lru_cache(1)
+    def task(name, seed):
+        if name == "covtype":
+            problem = problems.make(name, data=options.data)
+            X, y, lam = problem.X[::4].copy(), problem.y[::4], 1e-4
+        else:
+            shape = (512, 8, 0.5, 4) if options.quick else (200_000, 300, 0.5, 30)
+            problem = problems.autoregressive("logistic", *shape, seed)
+            X, y, lam = problem.X, problem.y, 1e-3
+        g, h = losses.Logistic(X, y), penalties.L1(lam)
+        return Task(g, h, None, optimum(g, h))
+
+    sampled = hessians.Subsampled(key)
+    methods = {
+        "full Hessian, FISTA inside": solvers.ProxNewton(hessians.Exact(), solvers.FISTA()),
+        "subsampled, FISTA inside": solvers.ProxNewton(sampled, solvers.FISTA()),
+        "subsampled, SVRG inside": subsampled_newton(key),
+        "SVRG": solvers.SVRG(key),
+        "SAGA": solvers.SAGA(key),
+    }
+    titles = {"tall": "200,000 × 300, dense", "covtype": "a quarter of covtype"}
+    panels = {}
+    for name, title in options.some(titles).items():
+        runs = race(
+            options, f"liu-{name}", methods, functools.partial(task, name), max_iter=MAX_ITER
+        )
+        names = measure.methods_in(runs)
+        rows = [[m, *cells(runs, m, iterations, lambda r: r.seconds)] for m in names]
+        head = [f"{count}, {column}" for count in ("iterations", "seconds") for column in COLUMNS]
+        table(f"ℓ1 logistic regression on {title}", ["method", *head], rows, runs)
+        errors = {m: runs[m, "as published"][0].errors for m in names}
+        panels[title] = {m: (np.arange(len(e)), e) for m, e in errors.items()}
+    measure.curves(options, "liu", panels, "passes over all rows, as published")

@@ -1,26 +1,48 @@
-"""Running a method to a target value, and showing the results."""
+"""Running a method until f reaches a target, as the papers do, and printing the results."""
 
 import dataclasses
+import pickle
 import sys
 import time
+import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxprox as jp
+from jaxprox import solvers
+from jaxprox.solution import Stats
 
 ACCURACY = 1e-6
+
+
+def as_published(solver):
+    """With FISTA as the papers ran it, and not as Beck and Teboulle list it.
+
+    Kanzow and Lechner's Table 2 has 1,466 trials in 1,269 steps, though L starts above the true
+    constant. A refusal doubles L, so in between L must fall by 2^(197/1269), to 0.9, at each step.
+    """
+
+    def is_fista(part):
+        return isinstance(part, solvers.FISTA)
+
+    def falling(part):
+        return solvers.FISTA(decrease=0.9) if is_fista(part) else part
+
+    return solvers.AsPublished(jax.tree.map(falling, solver, is_leaf=is_fista))
+
+
+COLUMNS = {"as published": as_published, "default": lambda solver: solver}
 
 
 @dataclasses.dataclass
 class Options:
     quick: bool
-    """Tiny sizes and few methods, to check that everything runs."""
+    """Tiny sizes and one method, to check that everything runs."""
     instances: int
-    cap: float
-    """Seconds after which a run on a large problem is stopped."""
     data: Path | None
     out: Path
 
@@ -28,127 +50,171 @@ class Options:
         return dict(list(methods.items())[:1]) if self.quick else methods
 
     def save(self, figure, name):
-        figure.savefig(self.out / f"{name}.png", dpi=80)
+        figure.savefig(self.out / f"{name}.png", dpi=90)
         plt.close(figure)
+
+    def kept(self, name, compute):
+        """`compute()`, saved in the output folder so that an interrupted run can carry on."""
+        file = self.out / ("quick" if self.quick else "runs") / f"{name}.pickle"
+        if not file.exists():
+            result = compute()
+            file.parent.mkdir(exist_ok=True)
+            file.write_bytes(pickle.dumps(result))
+            print(f"{name}: {result}", file=sys.stderr, flush=True)
+        return pickle.loads(file.read_bytes())
+
+
+class Task(NamedTuple):
+    g: object
+    h: object
+    x0: object
+    best: float
+    """The value of f that errors are measured from."""
 
 
 @dataclasses.dataclass
-class Trace:
-    """f, the counts and the clock at the start and after each step, until f reached its target."""
-
-    values: np.ndarray
-    stats: list
-    seconds: np.ndarray
-    reached: bool
-    x: object
+class Run:
     error: float
     """(f − f*)/|f*| at the end."""
+    stats: Stats
+    products: int
+    """With the data matrix or its transpose."""
+    seconds: float
+    errors: np.ndarray = dataclasses.field(repr=False)
+    inner_steps: np.ndarray = dataclasses.field(repr=False)
+    x: object = dataclasses.field(repr=False)
+
+    @property
+    def reached(self):
+        return self.error <= ACCURACY
 
 
-@jax.jit
-def objective(g, h, x):
-    return g(x) + h(getattr(x, "coef", x))
+class Until(solvers.Solver):
+    """`solver`, stopped once f is at most `target` or it has made `budget` products."""
+
+    def __init__(self, solver, target, budget):
+        self.solver, self.target, self.budget = solver, np.asarray(target), np.asarray(budget)
+
+    needs_user_variables = property(lambda self: self.solver.needs_user_variables)
+    patience = property(lambda self: self.solver.patience)
+
+    def suited_to(self, problem):
+        return self.replace(solver=self.solver.suited_to(problem))
+
+    def begin(self, problem, state):
+        return self.solver.begin(problem, state)
+
+    def turn(self, problem, state, may_step, thorough):
+        wanted = problem.objective(state.point) > self.target
+        wanted &= products(self.solver, state.stats) < self.budget
+        return self.solver.turn(problem, state, may_step & wanted, thorough)
 
 
-def optimum(g, h, x0=None):
-    # The error in f is about the square of the residual.
-    return float(jp.minimize(g, h, x0, tol=1e-7).value)
+def products(solver, stats):
+    """A gradient takes two, and so does a product with the Hessian, unless that is a model's."""
+    model = getattr(getattr(solver, "solver", solver), "hessian", None)
+    of_data = model is None or isinstance(model, jp.hessians.Exact | jp.hessians.Clipped)
+    return 2 * (stats.gradient_evals + of_data * stats.hessian_products)
 
 
-def follow(solver, g, h, x0, best, cap, enough=None):
-    """Step a solver by hand, as the papers stop on the objective and not on a residual.
+def run(solver, task, max_iter, budget=np.inf, accuracy=ACCURACY):
+    g, h, x0, best = task
 
-    It stops within `ACCURACY` of `best`, or if given, when its counts are `enough`.
+    def solve(budget):
+        until = Until(solver, best + accuracy * abs(best), float(budget))
+        return jax.device_get(jp.minimize(g, h, x0, solver=until, max_iter=max_iter, history=True))
 
-    `step` evaluates g afresh at its start, in case g has changed. That evaluation and its test
-    are no part of the method, so they are taken out of the counts, though not out of the time.
-    """
-    state = solver.init(g, h, x0)
-    jax.block_until_ready(solver.step(g, h, state))  # Compiled off the clock.
-    values, stats, seconds = [float(objective(g, h, state.x))], [jax.device_get(state.stats)], [0.0]
-
-    def error():
-        return (values[-1] - best) / abs(best)
-
-    while seconds[-1] < cap and not (enough(stats[-1]) if enough else error() <= ACCURACY):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jp.ConvergenceWarning)
+        solve(0)  # Compiled off the clock.
         start = time.perf_counter()
-        state = jax.block_until_ready(solver.step(g, h, state))
-        seconds.append(seconds[-1] + time.perf_counter() - start)
-        values.append(float(objective(g, h, state.x)))
-        counts = jax.device_get(state.stats)
-        repeated = ("function_evals", "gradient_evals", "prox_evals")
-        stats.append(
-            counts._replace(**{n: getattr(counts, n) - counts.iterations for n in repeated})
-        )
-    return Trace(np.array(values), stats, np.array(seconds), error() <= ACCURACY, state.x, error())
+        fit = solve(budget)
+        seconds = time.perf_counter() - start
+    stats = Stats(*map(int, fit.stats))
+    values, _, _, inner_steps = (column[: stats.iterations + 1] for column in fit.history)
+    errors = (values - best) / abs(best)
+    error = float((fit.value - best) / abs(best))
+    return Run(error, stats, products(solver, stats), seconds, errors, inner_steps, fit.x)
 
 
-def race(methods, g, h, x0=None, best=None, *, cap):
-    """Each method's trace to a relative error of 1e-6, and the optimum."""
-    best = optimum(g, h, x0) if best is None else best
-    traces = {}
-    for name, solver in methods.items():
-        trace = traces[name] = follow(solver, g, h, x0, best, cap)
-        steps, seconds = len(trace.values) - 1, trace.seconds[-1]
-        print(f"{name}: {trace.error:.0e} in {steps} steps, {seconds:.3g} s", file=sys.stderr)
-    return traces, best
+def optimum(g, h, x0=None, solver=None):
+    # The error in f is about the square of the residual.
+    return float(jp.minimize(g, h, x0, solver=solver, tol=1e-7).value)
 
 
-def table(title, races, published=None):
-    """Print the mean counts over instances, beside the published iterations."""
-    print(f"\n### {title}\n\nInstances: {len(races)}.\n")
-    head = [
-        "method",
-        "iterations",
-        *(["published"] if published else []),
-        "Newton steps",
-        "inner steps",
-    ]
-    head += ["gradients", "Hessian products", "seconds", "error"]
-    print(f"| {' | '.join(head)} |\n|{' --- |' * len(head)}")
-    for name in races[0]:
-        traces = [each[name] for each in races]
-        mean = jax.tree.map(
-            lambda *counts: f"{np.mean(counts):.4g}", *(t.stats[-1] for t in traces)
-        )
-        stopped = "" if all(trace.reached for trace in traces) else "over "
-        cells = [name, stopped + mean.iterations, *([str(published[name])] if published else [])]
-        cells += [
-            mean.newton_steps,
-            mean.inner_iterations,
-            mean.gradient_evals,
-            mean.hessian_products,
-        ]
-        cells.append(f"{stopped}{np.mean([t.seconds[-1] for t in traces]):.3g}")
-        cells.append(f"{max(t.error for t in traces):.0e}")
-        print(f"| {' | '.join(cells)} |", flush=True)
+def race(options, name, methods, task, count=1, **limits):
+    """The runs of each method in each column, on `task(seed)` for `count` seeds."""
+    runs = {}
+    for method, solver in options.some(methods).items():
+        for column, form in COLUMNS.items():
+            runs[method, column] = [
+                options.kept(
+                    f"{name} {method} {column} {seed}",
+                    lambda solver=form(solver), seed=seed: run(solver, task(seed), **limits),  # noqa: B008
+                )
+                for seed in range(count)
+            ]
+    return runs
 
 
-def curves(axis, traces, best, by="seconds", title=""):
-    for name, trace in traces.items():
-        along = trace.seconds if by == "seconds" else [getattr(s, by) for s in trace.stats]
-        axis.semilogy(along, np.maximum((trace.values - best) / abs(best), 1e-8), label=name)
-    axis.set(xlabel=by.replace("_", " "), ylabel="(f − f*)/|f*|", title=title)
-    axis.legend(fontsize="small")
+def mean(runs, measure):
+    """A cell: the mean over the runs, which is a lower bound if some fell short of the target."""
+    value = np.mean([measure(each) for each in runs])
+    text = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+    return text if all(each.reached for each in runs) else f"over {text}"
 
 
-def by_work_and_time(options, name, traces, best, work="gradient_evals"):
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3), layout="constrained")
-    for axis, by in zip(axes, (work, "seconds"), strict=True):
-        curves(axis, traces, best, by)
+def iterations(each):
+    return each.stats.iterations
+
+
+def table(title, head, rows, runs):
+    """Print a Markdown table, and below it the runs that fell short of their target."""
+    print(f"\n### {title}\n\n| {' | '.join(head)} |\n|{' --- |' * len(head)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |")
+    for (method, column), own in runs.items():
+        if short := [each.error for each in own if not each.reached]:
+            print(
+                f"\n{method}, {column}: {len(short)} of {len(own)} runs fell short, at errors from "
+                f"{min(short):.0e} to {max(short):.0e}."
+            )
+
+
+def methods_in(runs):
+    return list(dict.fromkeys(method for method, _ in runs))
+
+
+def cells(runs, method, *measures):
+    return [mean(runs[method, column], measure) for measure in measures for column in COLUMNS]
+
+
+def curves(options, name, panels, label):
+    """Errors against work. `panels` maps a title to each method's work and errors."""
+    figure, axes = plt.subplots(
+        1, len(panels), figsize=(4.5 * len(panels), 3), layout="constrained", squeeze=False
+    )
+    for axis, (title, lines) in zip(axes[0], panels.items(), strict=True):
+        for method, (work, errors) in lines.items():
+            axis.semilogy(work, np.maximum(errors, ACCURACY / 10), label=method)
+        axis.set(xlabel=label, ylabel="(f − f*)/|f*|", title=title)
+        axis.legend(fontsize="small")
     options.save(figure, name)
 
 
-def profile(options, name, races):
-    """Dolan and Moré's profile: the share of instances solved within a factor of the fastest."""
-    seconds = np.array(
-        [[t.seconds[-1] if t.reached else np.inf for t in each.values()] for each in races]
-    )
-    ratios = seconds / np.clip(seconds.min(axis=1, keepdims=True), 1e-9, 1e9)
-    figure, axis = plt.subplots(figsize=(5, 3), layout="constrained")
-    factors = np.geomspace(1, 40, 200)
-    for method, own in zip(races[0], ratios.T, strict=True):
-        axis.semilogx(factors, np.mean(own[:, None] <= factors, axis=0), label=method)
-    axis.set(xlabel="time over the fastest method's", ylabel="share of instances")
-    axis.legend(fontsize="small")
+def profile(options, name, runs):
+    """Dolan and Moré's profile: the share of instances solved within a factor of the least work."""
+    figure, axes = plt.subplots(1, 2, figsize=(9, 2.8), layout="constrained", sharey=True)
+    factors, methods = np.geomspace(1, 300, 400), methods_in(runs)
+    for axis, column in zip(axes, COLUMNS, strict=True):
+        work = np.array(
+            [[r.products if r.reached else np.inf for r in runs[m, column]] for m in methods]
+        )
+        ratios = work / np.minimum(work.min(axis=0), 1e18)
+        for k, (method, own) in enumerate(zip(methods, ratios, strict=True)):
+            share = np.mean(own[:, None] <= factors, axis=0)
+            axis.semilogx(factors, share, label=method, linestyle="-" if k % 2 == 0 else "--")
+        axis.set(xlabel="products, over the best method's", title=column)
+    axes[0].set(ylabel="share of instances")
+    axes[1].legend(fontsize="small", loc="lower right")
     options.save(figure, name)

@@ -49,10 +49,10 @@ class Curvature(NamedTuple):
         return cls(lambda v: matrix @ v, matrix, **others)
 
     @classmethod
-    def of_rows(cls, rows: FiniteSum, size: int) -> "Curvature":
+    def of_rows(cls, rows: FiniteSum, size: int, matrix_free: bool = False) -> "Curvature":
         """H from a sum over rows whose `slopes` are linear."""
         others: dict[str, Any] = {"rows": rows._replace(shift=0.0), "shift": rows.shift}
-        if rows.has_gram and size <= GRAM_LIMIT + 1:
+        if rows.has_gram and size <= GRAM_LIMIT + 1 and not matrix_free:
             return cls.of_matrix(rows.design.gram(rows.curvatures), **others)
 
         def product(v: jax.Array) -> jax.Array:

@@ -34,6 +34,9 @@ class LBFGS(Hessian):
         memory: The number of steps kept. A step is skipped unless yᵀs > 0.
         rescale: Whether B₀, the diagonal of g's Hessian, is scaled to the newest step. Without it
             B₀ stays as at the start, and the matrix is `BFGS`'s until the memory is full.
+            In `solvers.AsPublished`, B₀ is I at first and then (yᵀy/sᵀy)·I.
+
+    >>> solver = solvers.ProxNewton(jp.hessians.LBFGS(memory=50))
     """
 
     static = ("memory", "rescale")

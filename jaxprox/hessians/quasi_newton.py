@@ -17,7 +17,10 @@ def curves_upward(s: jax.Array, y: jax.Array, scaling: Scaling) -> jax.Array:
 
 
 class _DenseUpdate(Hessian):
-    """Starts from the diagonal of g's Hessian at x0, which takes the units of x out."""
+    """Starts from the diagonal of g's Hessian at x0, which takes the units of x out.
+
+    In `solvers.AsPublished` it starts from the identity.
+    """
 
     learns = True
 
@@ -44,7 +47,11 @@ class _DenseUpdate(Hessian):
 
 
 class BFGS(_DenseUpdate):
-    """B ← B − BssᵀB/(sᵀBs) + yyᵀ/(yᵀs), skipped unless yᵀs > 0."""
+    """A dense model learnt from each step s and the change y that it made in the gradient.
+
+    B ← B − BssᵀB/(sᵀBs) + yyᵀ/(yᵀs), skipped unless yᵀs > 0. B starts as the diagonal of g's
+    Hessian, or in `solvers.AsPublished` as the identity.
+    """
 
     def formula(self, B: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
         Bs = B @ s
@@ -52,7 +59,7 @@ class BFGS(_DenseUpdate):
 
 
 class DFP(_DenseUpdate):
-    """B ← (I − ysᵀ/yᵀs)·B·(I − syᵀ/yᵀs) + yyᵀ/(yᵀs), skipped unless yᵀs > 0."""
+    """Like `BFGS`, with the update B ← (I − ysᵀ/yᵀs)·B·(I − syᵀ/yᵀs) + yyᵀ/(yᵀs)."""
 
     def formula(self, B: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
         Bs, u = B @ s, y / (y @ s)
@@ -61,7 +68,7 @@ class DFP(_DenseUpdate):
 
 
 class SR1(BFGS):
-    """B ← B + rrᵀ/(rᵀs) with r = y − Bs.
+    """Like `BFGS`, with the rank-one update B ← B + rrᵀ/(rᵀs), where r = y − Bs.
 
     Where that would not be positive definite, or rᵀs is nearly 0, the step's update is BFGS's.
     """

@@ -32,6 +32,8 @@ class Subsampled(Hessian):
             and others (2015), in one round: against the Hessian of a uniform sample, through a
             sketch that costs 8 products. For a sparse or very wide design they are taken against
             the Hessian's diagonal.
+
+    >>> solver = solvers.ProxNewton(jp.hessians.Subsampled(jax.random.key(0), size=5000))
     """
 
     static = ("size", "sampling")
@@ -69,7 +71,8 @@ class Subsampled(Hessian):
             predictions=rows.predictions[index],
             curvatures=weight * rows.curvatures[index],
         )
-        return Curvature.of_rows(sample, p), memory + 1
+        # The paper's inner solver works on the rows, so as published their sum is never formed.
+        return Curvature.of_rows(sample, p, isinstance(scaling, Euclidean)), memory + 1
 
 
 def rows_of(problem: Problem, point: Point) -> FiniteSum:

@@ -21,6 +21,11 @@ class Supplied(Hessian):
     Args:
         matrix: `matrix(x)` gives a symmetric p × p array over the flattened leaves of x.
         product: Or `product(x, v)` gives Hv, with v and the result shaped like x.
+
+    >>> model = jp.hessians.Supplied(product=lambda x, v: 2 * v)
+    >>> g, solver = lambda x: jnp.sum((x - 1) ** 2), solvers.ProxNewton(model)
+    >>> jp.minimize(g, None, jnp.zeros(2), solver=solver).x.round(3)
+    Array([1., 1.], dtype=float32)
     """
 
     static = ("function", "is_matrix")

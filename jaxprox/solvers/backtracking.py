@@ -10,7 +10,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import repeat, select
 from jaxprox._jax.numerics import quotient
-from jaxprox._jax.types import PyTree
+from jaxprox._jax.types import PyTree, Scalar
 from jaxprox.losses.smooth import Point, linearization_error
 
 # Each step first tries a constant this much lower: about one trial in ten is then refused.
@@ -73,6 +73,6 @@ def backtrack(
     )
 
 
-def relaxed(lipschitz: jax.Array) -> jax.Array:
+def relaxed(lipschitz: jax.Array, factor: Scalar = RELAXATION) -> jax.Array:
     """The constant to try first. On a linear g it would otherwise fall until steps overflow."""
-    return jnp.maximum(RELAXATION * lipschitz, jnp.finfo(lipschitz.dtype).eps ** 0.5)
+    return jnp.maximum(factor * lipschitz, jnp.finfo(lipschitz.dtype).eps ** 0.5)

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
+from jaxprox._input.arrays import as_scalar
 from jaxprox._jax.control import select
+from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import sum_of
-from jaxprox._jax.types import PyTree
+from jaxprox._jax.types import ArrayLike, PyTree
 from jaxprox.losses.smooth import Point, Smooth
 from jaxprox.solvers.backtracking import backtrack, relaxed
 from jaxprox.solvers.base import Solver
@@ -46,7 +48,21 @@ class FISTA(Solver):
     and T is `ProxGradient`'s diagonal scaling. On a quadratic g a step takes one product.
 
     As published, T = I, L starts at 1 and can only double, and there are no restarts.
+
+    Args:
+        decrease: The factor, in (0, 1], by which L is lowered after each step. By default 0.96,
+            and 1 as published.
     """
+
+    decrease: jax.Array | None = None
+
+    def __init__(self, decrease: ArrayLike = None) -> None:
+        if decrease is not None:
+            self.decrease = as_scalar("decrease", decrease)
+
+    def rules(self) -> list[Rule]:
+        rule = Rule("decrease must lie in (0, 1].", lambda v: (v > 0) & (v <= 1), (self.decrease,))
+        return [] if self.decrease is None else [rule]
 
     def _published_form(self) -> Solver:
         return self.replace(published=True)
@@ -67,6 +83,9 @@ class FISTA(Solver):
         lipschitz = trial.lipschitz
         if not self.published:
             following = jnp.where(overshot(state, ahead.x, trial.point.x), 1, following)
+        if self.decrease is not None:
+            lipschitz = relaxed(lipschitz, self.decrease)
+        elif not self.published:
             lipschitz = relaxed(lipschitz)
         return state.moved(
             trial.point,

@@ -26,6 +26,9 @@ _MARGIN = 0.07  # By how much of its own norm a residual must beat each entry in
 _REACH = 64
 # The rise in f that a step may bring, in squared residuals. Good steps rarely need more.
 _MOST_RISE = 10
+# Kanzow and Lechner's Tables 3 and 4 show up to 13 Hessian products a step, of which 2 or 3 go to
+# the right side and the trial points. With no ridge, more steps only diverge on a singular system.
+_PUBLISHED_CG_STEPS = 10
 
 
 class _Memory(NamedTuple):
@@ -46,8 +49,10 @@ class SemismoothNewton(Solver):
     A step that lowers f as much as a gradient step must is taken whatever the filter says, and
     one that raises f far more than that is not.
 
-    As published there is no ridge, and only the filter and the test for a nonconvex g decide. T is
-    I/c, with the c and the gradient step of `ProxGradient` as published.
+    As published it follows Kanzow and Lechner's account (2021, section 5): no ridge, at most ten
+    steps of conjugate gradients, and no test but the filter and that for a nonconvex g. They don't
+    give T. Here it is 64·I/c, the longest that the usual form takes, with the c and the gradient
+    step of `ProxGradient` as published.
 
     Args:
         convex: Whether g is convex. If not, a Newton step must also either lower f, or cut the
@@ -132,7 +137,7 @@ def _newton_point(problem: Problem, state: State, published: bool) -> tuple[Poin
     # As the ridge grows T shortens with it, and the step becomes a proximal gradient one.
     step, ridge = scaling.step / (state.memory.lipschitz / _REACH + damping), damping / scaling.step
     if published:
-        step, ridge = scaling.step / state.memory.lipschitz, jnp.zeros_like(step)
+        step, ridge = _REACH * scaling.step / state.memory.lipschitz, jnp.zeros_like(step)
 
     def prox(u: jax.Array) -> jax.Array:
         return problem.h.prox(u, step, None)[0]
@@ -144,7 +149,7 @@ def _newton_point(problem: Problem, state: State, published: bool) -> tuple[Poin
         system.M,
         system.right_side(target - start.x),
         jnp.minimum(0.1, jnp.sqrt(relative)),
-        limit=min(2 * step.size + 10, 500),
+        limit=_PUBLISHED_CG_STEPS if published else min(2 * step.size + 10, 500),
         truncate=True,
     )
     x = target + system.correction(target - start.x, z)

@@ -17,7 +17,8 @@ from jaxprox.steps import Armijo
 class SpaRSA(Solver):
     """Gradient steps of Barzilai and Borwein's length sᵀs/sᵀy, scaled as `ProxGradient`'s.
 
-    A step is halved until f is sufficiently below the highest of its last `memory` values
+    The step is x ← prox(x − (sᵀs/sᵀy)·∇g(x)), where s and y are the last changes in x and ∇g.
+    It is halved until f is sufficiently below the highest of its last `memory` values
     (Wright, Nowak and Figueiredo 2009). As published there is no scaling, and the first length
     is 1. Where sᵀy ≤ 0, either form doubles the last length.
     """

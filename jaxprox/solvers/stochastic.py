@@ -123,30 +123,38 @@ class _VarianceReduced(Solver):
             table = state.memory.table
             mean += rows.design.rmatvec(table - snapshot).ravel()
 
-        def minibatch(carry: tuple[Any, ...], draw: tuple[jax.Array, jax.Array]) -> PyTree:
-            (x, dual, table, mean), (index, probability) = carry, draw
+        def minibatch(carry: tuple[Any, ...], draw: tuple[jax.Array, ...]) -> PyTree:
+            (x, dual, table, mean, stored), (index, probability, following) = carry, draw
             design = rows.design.rows(index)
             z = rows.predictions[index] + rows.predict(x - start.x, design)
             slopes = rows.slopes(z, index)
-            news = slopes - table[index]
+            news = slopes - stored
             correction = design.rmatvec(news / along_rows(batch * probability, news)).ravel()
             gradient = mean + correction + rows.shift * (x - start.x)
             if self.keeps_table:
                 copies = jnp.sum(index[:, None] == index[None, :], axis=1, dtype=news.dtype)
                 mean += design.rmatvec(news / along_rows(copies, news)).ravel()
                 table = table.at[index].set(slopes)
-            return (*problem.h.prox(x - step * gradient, step, dual), table, mean), None
+            return (
+                *problem.h.prox(x - step * gradient, step, dual),
+                table,
+                mean,
+                table[following],
+            ), None
 
-        (x, dual, table, _), _ = lax.scan(minibatch, (start.x, state.dual, table, mean), draws)
+        # A turn reads the next one's slopes after its write. Were it to read its own before, XLA
+        # would copy the whole table on each turn.
+        first = start.x, state.dual, table, mean, table[draws[0][0]]
+        (x, dual, table, *_), _ = lax.scan(minibatch, first, (*draws, jnp.roll(draws[0], -1, 0)))
         return problem.g.evaluate(x), dual, table, snapshot
 
 
 class SVRG(_VarianceReduced):
     """Proximal SVRG (Xiao and Zhang 2014). A step is a full gradient and one pass of minibatches.
 
-    Each minibatch corrects the gradient at the pass's start. Rows are drawn in proportion to their
-    smoothness. The step size comes from the curvature, and a pass that raises f is undone and
-    halves it. A run with the same key repeats exactly.
+    With x̃ the start of the pass, row i gives x ← prox(x − η(∇gᵢ(x) − ∇gᵢ(x̃) + ∇g(x̃))).
+    Rows are drawn in proportion to their smoothness. The step size comes from the curvature, and a
+    pass that raises f is undone and halves it. A run with the same key repeats exactly.
 
     As published, single rows are drawn uniformly, no pass is undone, and the step size is 0.1/L,
     where L is the largest curvature that any row has shown. The next pass starts at the last
@@ -163,9 +171,11 @@ class SVRG(_VarianceReduced):
 class SAGA(_VarianceReduced):
     """SAGA (Defazio, Bach and Lacoste-Julien 2014), storing one slope for each row.
 
-    Each minibatch corrects the mean of the stored gradients and replaces its own. A step is one
-    pass; the full gradient after it serves the stopping test. The arguments, sampling and step
-    size are `SVRG`'s, except that the step size as published is 1/(3L).
+    Each minibatch corrects the mean of the stored gradients and replaces its own: row i gives
+    x ← prox(x − η(∇gᵢ(x) − storedᵢ + mean(stored))).
+
+    A step is one pass; the full gradient after it serves the stopping test. The arguments, sampling
+    and step size are `SVRG`'s, except that the step size as published is 1/(3L).
     """
 
     keeps_table, published_step = True, 1 / 3

@@ -40,7 +40,7 @@ def prox(u, step):
     return np.sign(u) * np.maximum(np.abs(u) - step * WEIGHTS, 0)
 
 
-def fista(x, g=g, gradient=gradient):
+def fista(x, g=g, gradient=gradient, decrease=1):
     y, t, L = x, 1, 1
     while True:
         d = prox(y - gradient(y) / L, 1 / L) - y
@@ -49,6 +49,7 @@ def fista(x, g=g, gradient=gradient):
             continue
         previous, x, last, t = x, y + d, t, (1 + np.sqrt(1 + 4 * t * t)) / 2
         y = x + (last - 1) / t * (x - previous)
+        L *= decrease
         yield x
 
 
@@ -147,6 +148,7 @@ def gpn(hessian, inner=None):
 
 LISTINGS = {
     "fista": (solvers.FISTA(), fista, 150),
+    "falling": (solvers.FISTA(0.9), lambda x: fista(x, decrease=0.9), 60),
     "prox_gradient": (solvers.ProxGradient(), prox_gradient, 20),
     "sparsa": (solvers.SpaRSA(), sparsa, 20),
     "auslender_teboulle": (solvers.AuslenderTeboulle(), auslender_teboulle, 150),
@@ -176,7 +178,9 @@ def solve(solver, lam=LAM, dtype=np.float64, **options):
 
 
 @pytest.mark.parametrize("name", LISTINGS)
-@pytest.mark.exhaustive_for("auslender_teboulle", "bfgs", "lbfgs", "svrg", "saga", "sparsa")
+@pytest.mark.exhaustive_for(
+    "falling", "auslender_teboulle", "bfgs", "lbfgs", "svrg", "saga", "sparsa"
+)
 def test_the_iterates_are_those_of_the_listing(name):
     solver, listing, count = LISTINGS[name]
     *_, expected = itertools.islice(listing(np.zeros(P + 1)), count)
@@ -279,6 +283,7 @@ def test_a_path():
         (lambda: AsPublished(solvers.AugmentedLagrangian()), "no published form"),
         (lambda: AsPublished(gpn(None, solvers.ActiveSet())), "ActiveSet has no published form"),
         (lambda: solvers.ProxNewton(inner=AsPublished(solvers.FISTA())), "outermost"),
+        (lambda: solvers.FISTA(decrease=1.5), "decrease must"),
         (lambda: solvers.WorkingSet(AsPublished(solvers.FISTA())), "outermost"),
         (lambda: jp.minimize(losses.Quantile(X, Y), solver=AsPublished(solvers.FISTA())), "kink"),
     ],
