@@ -81,7 +81,7 @@ def test_public_names_and_signatures_are_pinned():
 def test_the_papers_experiments_run_in_quick_mode(name, tmp_path, capsys):
     papers([name, "--quick", "--out", str(tmp_path)])
     printed = capsys.readouterr().out
-    assert "| iterations |" in printed and "| over" not in printed and list(tmp_path.glob("*.png"))
+    assert "| iterations" in printed and "| over" not in printed and list(tmp_path.glob("*.png"))
 
 
 @pytest.mark.exhaustive

@@ -12,7 +12,8 @@ from benchmarks.papers.measure import COLUMNS, Task, cells, iterations, optimum,
 from jaxprox import forcing, hessians, losses, operators, penalties, solvers, steps
 
 # The paper's sparse design has 10⁶ rows and 10⁴ columns. Ours has fewer of both by this factor.
-SHRINK = 50
+# Much smaller ones have so few true coefficients that Student's t regression behaves otherwise.
+SHRINK = 10
 
 
 class StudentSum(losses.StudentT):
@@ -35,9 +36,8 @@ def gpn(inner, most, model=None):
 
 
 def sparse_design(options, rng):
-    """At this size it is faster to store it dense, which changes no count."""
     n, p = (400, 16) if options.quick else (10**6 // SHRINK, 10**4 // SHRINK)
-    return problems.ten_a_row(rng, n, p).toarray()
+    return problems.ten_a_row(rng, n, p)
 
 
 def tenth_of_max(g):
@@ -135,7 +135,7 @@ def student(options):
     """Table 4 and Figure 2b."""
 
     def design(rng):
-        return operators.Dense(sparse_design(options, rng))
+        return operators.Sparse(sparse_design(options, rng))
 
     published = {
         "GPN+": (29.6, 3547),
@@ -145,7 +145,7 @@ def student(options):
         "SNF": ("over 1,000", ""),
     }
     title = "Student's t on the sparse design (Table 4)"
-    _student(options, "kanzow-student", title, design, published, budget=10_000)
+    _student(options, "kanzow-student", title, design, published, budget=12_000)
 
 
 def overlap(options):

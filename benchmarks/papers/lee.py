@@ -34,6 +34,7 @@ def compare(options, title, name, methods, task):
     rows = [[m, *cells(runs, m, lambda r: r.stats.gradient_evals, iterations)] for m in methods]
     head = [f"{count}, {column}" for count in ("gradients", "iterations") for column in COLUMNS]
     table(title, ["method", *head], rows, runs)
+    measure.curves(options, name, runs)
 
 
 def logistic(options):
@@ -75,6 +76,7 @@ def covariance(options):
     rows = [[m, *cells(runs, m, iterations, lambda r: r.stats.inner_iterations)] for m in methods]
     head = [f"{count}, {column}" for count in ("iterations", "inner steps") for column in COLUMNS]
     table("Proximal L-BFGS on `ER_692` with three inner stops", ["method", *head], rows, runs)
+    measure.curves(options, "lee-covariance", runs)
 
 
 def random_field(options, states=3, samples=300):

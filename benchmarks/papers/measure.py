@@ -20,19 +20,20 @@ ACCURACY = 1e-6
 
 
 def as_published(solver):
-    """With FISTA as the papers ran it, and not as Beck and Teboulle list it.
+    """With the accelerated methods as the papers ran them, and not as their authors list them.
 
     Kanzow and Lechner's Table 2 has 1,466 trials in 1,269 steps, though L starts above the true
     constant. A refusal doubles L, so in between L must fall by 2^(197/1269), to 0.9, at each step.
+    TFOCS, which Lee, Sun and Saunders used, has the same factor.
     """
 
-    def is_fista(part):
-        return isinstance(part, solvers.FISTA)
+    def accelerated(part):
+        return isinstance(part, solvers.FISTA | solvers.AuslenderTeboulle)
 
     def falling(part):
-        return solvers.FISTA(decrease=0.9) if is_fista(part) else part
+        return type(part)(decrease=0.9) if accelerated(part) else part
 
-    return solvers.AsPublished(jax.tree.map(falling, solver, is_leaf=is_fista))
+    return solvers.AsPublished(jax.tree.map(falling, solver, is_leaf=accelerated))
 
 
 COLUMNS = {"as published": as_published, "default": lambda solver: solver}
@@ -189,16 +190,15 @@ def cells(runs, method, *measures):
     return [mean(runs[method, column], measure) for measure in measures for column in COLUMNS]
 
 
-def curves(options, name, panels, label):
-    """Errors against work. `panels` maps a title to each method's work and errors."""
-    figure, axes = plt.subplots(
-        1, len(panels), figsize=(4.5 * len(panels), 3), layout="constrained", squeeze=False
-    )
-    for axis, (title, lines) in zip(axes[0], panels.items(), strict=True):
-        for method, (work, errors) in lines.items():
-            axis.semilogy(work, np.maximum(errors, ACCURACY / 10), label=method)
-        axis.set(xlabel=label, ylabel="(f − f*)/|f*|", title=title)
-        axis.legend(fontsize="small")
+def curves(options, name, runs):
+    """The error after each iteration, on the first instance."""
+    figure, axes = plt.subplots(1, 2, figsize=(9, 2.8), layout="constrained", sharey=True)
+    for axis, column in zip(axes, COLUMNS, strict=True):
+        for method in methods_in(runs):
+            axis.semilogy(np.maximum(runs[method, column][0].errors, ACCURACY / 10), label=method)
+        axis.set(xlabel="iterations", title=column)
+    axes[0].set(ylabel="(f − f*)/|f*|")
+    axes[1].legend(fontsize="small", loc="upper right")
     options.save(figure, name)
 
 

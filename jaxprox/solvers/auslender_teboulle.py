@@ -7,12 +7,11 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import select
 from jaxprox._jax.types import PyTree
-from jaxprox.solvers.backtracking import backtrack, relaxed
-from jaxprox.solvers.base import Solver
-from jaxprox.solvers.fista import next_t, overshot
+from jaxprox.solvers.backtracking import backtrack
+from jaxprox.solvers.fista import Accelerated, next_t, overshot
 
 
-class AuslenderTeboulle(Solver):
+class AuslenderTeboulle(Accelerated):
     """An accelerated method whose points are all averages of feasible ones (2006).
 
     With y = (1 − θ)x + θz, it takes z ← prox(z − T∇g(y)/(θL)) with that long step, and then
@@ -21,10 +20,10 @@ class AuslenderTeboulle(Solver):
 
     As published there are no restarts, so what should be zero only tends to it, and a tight
     tolerance may be out of reach.
-    """
 
-    def _published_form(self) -> Solver:
-        return self.replace(published=True)
+    Args:
+        decrease: As in `FISTA`.
+    """
 
     def start(self, problem: Problem, state: State) -> PyTree:
         one = jnp.ones_like(state.tol)
@@ -47,14 +46,8 @@ class AuslenderTeboulle(Solver):
 
         trial = backtrack(problem, state, middle, lipschitz, propose, doubling=self.published)
         (z, dual), L = trial.extra, trial.lipschitz
-        if self.published:
-            memory = z, next_t(t), L
-        else:
-            memory = (
-                z,
-                jnp.where(overshot(state, middle.x, trial.point.x), 1, next_t(t)),
-                relaxed(L),
-            )
+        restart = not self.published and overshot(state, middle.x, trial.point.x)
+        memory = z, jnp.where(restart, 1, next_t(t)), self._next_to_try(L)
         return state.moved(
             trial.point,
             trial.cost + work(evaluations=1),

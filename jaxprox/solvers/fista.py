@@ -41,18 +41,8 @@ def _extrapolated(g: Smooth, point: Point, other: Point, weight: jax.Array) -> P
     return point._replace(x=x, gradient=point.gradient + weight * (point.gradient - other.gradient))
 
 
-class FISTA(Solver):
-    """x ← prox(y − T∇g(y)/L), with y extrapolated from the last two x (Beck and Teboulle 2009).
-
-    L comes from backtracking and may fall again, the momentum restarts when it opposes the step,
-    and T is `ProxGradient`'s diagonal scaling. On a quadratic g a step takes one product.
-
-    As published, T = I, L starts at 1 and can only double, and there are no restarts.
-
-    Args:
-        decrease: The factor, in (0, 1], by which L is lowered after each step. By default 0.96,
-            and 1 as published.
-    """
+class Accelerated(Solver):
+    """A method with momentum, whose Lipschitz constant comes from backtracking."""
 
     decrease: jax.Array | None = None
 
@@ -67,6 +57,25 @@ class FISTA(Solver):
     def _published_form(self) -> Solver:
         return self.replace(published=True)
 
+    def _next_to_try(self, lipschitz: jax.Array) -> jax.Array:
+        if self.decrease is not None:
+            return relaxed(lipschitz, self.decrease)
+        return lipschitz if self.published else relaxed(lipschitz)
+
+
+class FISTA(Accelerated):
+    """x ← prox(y − T∇g(y)/L), with y extrapolated from the last two x (Beck and Teboulle 2009).
+
+    L comes from backtracking and may fall again, the momentum restarts when it opposes the step,
+    and T is `ProxGradient`'s diagonal scaling. On a quadratic g a step takes one product.
+
+    As published, T = I, L starts at 1 and can only double, and there are no restarts.
+
+    Args:
+        decrease: The factor, in (0, 1], by which L is lowered after each step. By default 0.96,
+            and 1 as published.
+    """
+
     def start(self, problem: Problem, state: State) -> PyTree:
         one = jnp.ones_like(state.tol)
         # The paper's second step has no momentum yet, so its sequence starts one term earlier.
@@ -80,13 +89,9 @@ class FISTA(Solver):
             following = jnp.where(ahead.finite, following, 1)
             ahead = select(ahead.finite, ahead, state.point)
         trial = backtrack(problem, state, ahead, lipschitz, doubling=self.published)
-        lipschitz = trial.lipschitz
+        lipschitz = self._next_to_try(trial.lipschitz)
         if not self.published:
             following = jnp.where(overshot(state, ahead.x, trial.point.x), 1, following)
-        if self.decrease is not None:
-            lipschitz = relaxed(lipschitz, self.decrease)
-        elif not self.published:
-            lipschitz = relaxed(lipschitz)
         return state.moved(
             trial.point,
             trial.cost + work(evaluations=0 if g.quadratic else 1),
