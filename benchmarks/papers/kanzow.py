@@ -17,16 +17,19 @@ SHRINK = 10
 
 
 class StudentSum(losses.StudentT):
-    """A sum over rows, as in the paper. The steps as published depend on the scale of g."""
+    """A sum over rows, as in the paper, divided by the c₀ that the paper starts from.
 
-    static = ("terms",)
+    Here c starts at 1, which on f/c₀ gives the steps that c₀ gives on f.
+    """
 
-    def __init__(self, X, y, nu):
+    static = ("factor",)
+
+    def __init__(self, X, y, nu, c0=1):
         super().__init__(X, y, nu)
-        self.terms = np.size(y)
+        self.factor = np.size(y) / c0
 
     def row_loss(self, z, y):
-        return self.terms * super().row_loss(z, y)
+        return self.factor * super().row_loss(z, y)
 
 
 def gpn(inner, most, model=None):
@@ -111,7 +114,7 @@ def _student(options, name, title, design, published, **limits):
         n, p = A.shape
         truth = np.sign(problems.sparse_truth(rng, p, max(p // 40, 2))) * 10 ** rng.random(p)
         y = A @ truth + 0.1 * rng.standard_t(4, n)
-        g = StudentSum(A, y, 0.25)
+        g = StudentSum(A, y, 0.25, c0=100)
         h = tenth_of_max(g)
         return Task(g, h, A.adjoint(y), optimum(g, h, truth))
 
