@@ -198,7 +198,7 @@ def curves(options, name, runs):
             axis.semilogy(np.maximum(runs[method, column][0].errors, ACCURACY / 10), label=method)
         axis.set(xlabel="iterations", title=column)
     axes[0].set(ylabel="(f − f*)/|f*|")
-    axes[1].legend(fontsize="small", loc="upper right")
+    axes[1].legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     options.save(figure, name)
 
 
