@@ -33,8 +33,10 @@ class PrimalDual(Solver):
         return self.replace(published=True)
 
     def start(self, problem: Problem, state: State) -> PyTree:
-        if self.published:  # With a dual of its own, since the stopping test improves the state's.
-            return jnp.zeros_like(state.tol), problem.h.first_dual(state.point.x)
+        # As published it keeps its own dual, since the stopping test improves the state's. That
+        # starts warm: a few inner steps from a dual of zero would lead away from the solution.
+        if self.published:
+            return jnp.zeros_like(state.tol), state.dual
         return jnp.ones_like(state.tol)
 
     def advance(self, problem: Problem, state: State) -> State:
