@@ -276,3 +276,10 @@ def test_counting_penalties_find_a_planted_support(h):
     truth = np.array([1.0, -1, 0, 0, 0, 0, 0, 1])
     design = np.random.default_rng(1).standard_normal((N, P)) * np.geomspace(1, 30, P)
     close(jp.minimize(losses.LeastSquares(design, design @ truth), h).x, truth, atol=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_parallel_constraints_that_overlap_are_not_taken_for_an_empty_set():
+    # In these two a multiplier passes slowly from one constraint to a parallel, tighter one.
+    program = combined.Program("quantile", "inequalities", (60, 12), np.float64)
+    assert combined.outcomes(program, [30, 32])[0] == {("combined, float64", "converged"): 2}

@@ -203,7 +203,7 @@ def _dual_violation(problem: Lagrangian, memory: _Memory, point: Point) -> jax.A
 def _infeasibility(
     problem: Lagrangian, memory: _Memory, x: jax.Array, gaps: jax.Array, at: Multipliers
 ) -> tuple[jax.Array, jax.Array]:
-    """The largest relative gap Bx − u, and whether the gaps prove that no x can close them."""
+    """The largest relative gap Bx − u, and whether x proves that no x can close them."""
     count, root = problem.sizes[0], jnp.sqrt(memory.step)
     worst, empty = jnp.zeros((), x.dtype), jnp.asarray(False)
     g: Any = problem.smoothed(at)
@@ -218,8 +218,12 @@ def _infeasibility(
         size = largest(x / root) + 1e-3 * largest(root * g.evaluate(x).gradient)
         gap = largest(jnp.sqrt(unit) * gaps)
         worst = jnp.maximum(worst, quotient(gap, size + gap))
-        # Farkas's lemma: a step down the squared gaps, kept within h's domain, goes nowhere.
-        tiny = problem.h.tied_steps(memory.step) * jnp.finfo(x.dtype).tiny ** 0.25
+        # Farkas's lemma: a step down the squared distance from Bx to φ's domain, kept within h's
+        # domain, goes nowhere. The gaps won't do for that distance: they also cancel while a
+        # multiplier passes from a slack constraint to a parallel one.
+        short, image = jnp.finfo(x.dtype).tiny ** 0.25, problem.coupled.forward(x)
+        gaps = image - problem.coupled.nearest(image, Multipliers(0 * unit, unit / short))
+        gap, tiny = largest(jnp.sqrt(unit) * gaps), problem.h.tied_steps(memory.step) * short
         pull = problem.h.tied_steps(memory.step) * problem.coupled.adjoint(unit * gaps)
         move = problem.h.prox(x - pull, tiny, None)[0] - x
         slope = largest(move * root / problem.h.tied_steps(memory.step)) + eps(x) * size
