@@ -46,8 +46,6 @@ class _Memory(NamedTuple):
     infeasibility: jax.Array
     residual: jax.Array
     empty: jax.Array
-    exhausted: jax.Array
-    """Whether a subproblem has used up all the steps that its solver allows."""
 
 
 class AugmentedLagrangian(Solver):
@@ -116,8 +114,7 @@ class _OnLagrangian(Method):
                 squares > 0, squares, jnp.where(largest(squares) > 0, largest(squares), 1)
             )
             unit = unit.at[:terms].set(1 / problem.coupled.tied_steps(squares))
-        no = jnp.asarray(False)
-        return _Memory(0 * unit, unit, 1 / scale**2, _FIRST * one, one, one, no, no)
+        return _Memory(0 * unit, unit, 1 / scale**2, _FIRST * one, one, one, jnp.asarray(False))
 
     def resume(self, problem: Problem, state: State) -> PyTree:
         memory, one = state.memory, jnp.ones_like(state.tol)
@@ -127,13 +124,12 @@ class _OnLagrangian(Method):
             infeasibility=one,
             residual=one,
             empty=jnp.asarray(False),
-            exhausted=jnp.asarray(False),
         )
 
     def turn(self, problem: Any, state: State, may_step: Scalar, thorough: Scalar) -> State:
         before = jnp.where(jnp.isfinite(state.point.value), state.memory.residual, jnp.inf)
         going = may_step & (before > state.tol) & (before < jnp.inf)
-        going &= ~(state.memory.empty | state.memory.exhausted)
+        going &= ~state.memory.empty
         state = when(going, lambda state, problem: self.advance(problem, state), state, problem)
         return state._replace(violation=before, verified=jnp.asarray(True))
 
@@ -174,7 +170,6 @@ class _OnLagrangian(Method):
                 infeasibility=infeasibility,
                 residual=jnp.where(jnp.isfinite(inner.residual), jnp.minimum(residual, 1), jnp.inf),
                 empty=empty & (infeasibility > tol),
-                exhausted=inner.iterations >= limit,
             ),
         )
 
