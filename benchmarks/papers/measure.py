@@ -82,7 +82,6 @@ class Run:
     """With the data matrix or its transpose."""
     seconds: float
     errors: np.ndarray = dataclasses.field(repr=False)
-    inner_steps: np.ndarray = dataclasses.field(repr=False)
     x: object = dataclasses.field(repr=False)
 
     @property
@@ -132,10 +131,9 @@ def run(solver, task, max_iter, budget=np.inf, accuracy=ACCURACY):
         fit = solve(budget)
         seconds = time.perf_counter() - start
     stats = Stats(*map(int, fit.stats))
-    values, _, _, inner_steps = (column[: stats.iterations + 1] for column in fit.history)
-    errors = (values - best) / abs(best)
+    errors = (fit.history[0][: stats.iterations + 1] - best) / abs(best)
     error = float((fit.value - best) / abs(best))
-    return Run(error, stats, products(solver, stats), seconds, errors, inner_steps, fit.x)
+    return Run(error, stats, products(solver, stats), seconds, errors, fit.x)
 
 
 def optimum(g, h, x0=None, solver=None):
