@@ -12,8 +12,9 @@ from sklearn.linear_model import QuantileRegressor
 import jaxprox as jp
 from benchmarks.stress import combined
 from jaxprox import estimators, losses, penalties, solvers
-from jaxprox._linalg import taut_string
+from jaxprox._jax.platform import as_accelerator
 from jaxprox._linalg.ordering import by_falling_size
+from jaxprox._linalg.taut_string import taut_string
 from tests.support import COUNTS, LABELS, WEIGHTS, N, P, X, Y, check_derivative, close, cvx_minimum
 
 ZERO_SUM = penalties.LinearConstraint(np.ones(P), 0, 0)
@@ -173,13 +174,25 @@ def test_long_exact_proxes():
     close(dual[:-1][jumps != 0], 2 * jumps[jumps != 0], atol=1e-8)
 
 
-def test_the_string_is_bent_alike_on_a_cpu_and_elsewhere():
+def test_the_string_is_the_same_on_a_cpu_and_on_an_accelerator():
     rng = np.random.default_rng(0)
     u, w = np.repeat(rng.standard_normal(100), 3), rng.uniform(0.1, 9, 300)
     for tube in [(0.7, 0.7), (0.0, np.inf)]:
-        given = u, w, *np.array(tube)
-        elsewhere = taut_string._fitted(*given, jax.jit(taut_string._at_once)(*given))[0]
-        close(taut_string.taut_string(*given), elsewhere, atol=1e-12)
+        with as_accelerator(True):
+            elsewhere = taut_string(u, w, *np.array(tube))
+        close(taut_string(u, w, *np.array(tube)), elsewhere, atol=1e-12)
+
+
+@pytest.mark.parametrize("accelerator", [False, True])
+@pytest.mark.parametrize("drift", [0, 0.01])
+def test_long_ordered_proxes_far_from_zero_in_float32(accelerator, drift):
+    rng = np.random.default_rng(0)
+    levels = np.repeat(rng.standard_normal(1000) + drift * np.arange(1000), 100)
+    u = np.float32(100 + levels + 0.3 * rng.standard_normal(10**5))
+    with as_accelerator(accelerator):
+        flat, rising = (h.prox(u) for h in (penalties.TotalVariation(1.0), penalties.Isotonic()))
+    close(rising, isotonic_regression(u.astype(float)), atol=0.01)
+    close(flat, penalties.TotalVariation(1.0).prox(u.astype(float)), atol=0.01)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxprox._jax.control import precise
 from jaxprox._jax.layout import structure_of
+from jaxprox._jax.platform import by_platform
 from jaxprox._jax.sharding import is_sharded, may_be_sharded
 from jaxprox._jax.types import ArrayLike, PyTree
 
@@ -81,7 +82,7 @@ def serial_vmap(
         if alike or spread or is_sharded(mapped):
             result = vectorised()
         else:
-            result = lax.platform_dependent(cpu=serial, default=vectorised)
+            result = by_platform(cpu=serial, accelerator=vectorised)
         element = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in mapped]
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments(element))[1])
         return (result, blank), (

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._jax.numerics import some
+from jaxprox._jax.platform import by_platform
 
 UPGRADES: dict[type, Callable[[dict[str, Any]], dict[str, Any]]] = {}
 """For a class whose fields have changed, today's fields from those in a pickle."""
@@ -45,9 +46,12 @@ def enforce(rules: Iterable[Rule]) -> None:
 
 def _for_checking(array: Any) -> Any:
     """A NumPy view, which needs no compiling, unless that would fetch the array from elsewhere."""
-    devices = array.devices() if isinstance(array, jax.Array) else ()
-    remote = len(devices) > 1 or any(device.platform != "cpu" for device in devices)
-    return array if remote else np.asarray(array)
+    if not isinstance(array, jax.Array):
+        return np.asarray(array)
+    device, *others = array.devices()
+    if others:
+        return array
+    return by_platform(array, cpu=np.asarray, accelerator=lambda a: a, platform=device.platform)
 
 
 def all_hold(rules: Iterable[Rule]) -> jax.Array:

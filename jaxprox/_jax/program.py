@@ -7,6 +7,7 @@ from typing import TypeVar
 import jax
 
 from jaxprox._jax.control import precise
+from jaxprox._jax.platform import by_platform
 from jaxprox._jax.sharding import on_any_mesh, with_complete_types
 from jaxprox._jax.types import PyTree
 from jaxprox._jax.xla import QUICK_TO_COMPILE, is_eager
@@ -32,7 +33,8 @@ def program(function: Callable[..., T]) -> Callable[..., T]:
     def call(*args: PyTree, **static: object) -> T:
         if not is_eager(args):
             return usual(args, tuple(static.items()))
+        given, backend = (args, tuple(static.items())), jax.default_backend()
         with with_complete_types():
-            return (quick if jax.default_backend() == "cpu" else usual)(args, tuple(static.items()))
+            return by_platform(*given, cpu=quick, accelerator=usual, platform=backend)
 
     return call

@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxprox._jax.layout import structure_of
 from jaxprox._jax.module import is_traced
+from jaxprox._jax.platform import by_platform
 from jaxprox._jax.sharding import is_sharded
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox._jax.varying import manual_axes
@@ -57,12 +57,14 @@ def in_one_kernel(function: Callable[[], T]) -> T:
         return plain(*values), sum(firsts)
 
     def marked(*values: jax.Array) -> list[jax.Array]:
+        from jax.experimental.xla_metadata import set_xla_metadata  # Later versions may lack it.
+
         hint = {"xla_cpu_small_call": "true", "inlineable": "false"}
         return set_xla_metadata(reading_all(*lax.optimization_barrier(values)), **hint)[0]
 
     @jax.custom_batching.custom_vmap
     def kernel(*values: jax.Array) -> list[jax.Array]:
-        return lax.platform_dependent(*values, cpu=marked, default=plain)
+        return by_platform(*values, cpu=marked, accelerator=plain)
 
     @kernel.def_vmap
     def unmarked(size: int, batched: list[bool], *values: jax.Array) -> PyTree:

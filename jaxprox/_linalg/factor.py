@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._jax.numerics import reduce_together
+from jaxprox._jax.platform import by_platform
 from jaxprox._jax.types import Scalar
 
 # Up to this size a product with all rows, most of them unused, costs less than a loop over some.
@@ -113,6 +114,6 @@ class Factor(NamedTuple):
         if self.shift.size <= _SMALL:
             return at_once()
         count = (self.used.astype(jnp.uint32) + (block - 1)) // block
-        return lax.platform_dependent(
-            cpu=lambda: lax.fori_loop(jnp.uint32(0), count, body, start), default=at_once
+        return by_platform(
+            cpu=lambda: lax.fori_loop(jnp.uint32(0), count, body, start), accelerator=at_once
         )

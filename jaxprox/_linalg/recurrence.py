@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._jax.numerics import along_rows
+from jaxprox._jax.platform import by_platform
 from jaxprox._jax.xla import in_one_kernel
 
 
@@ -26,7 +27,7 @@ def running_max(values: jax.Array, restarts: jax.Array | None = None) -> jax.Arr
             return lax.cummax(values)
         return lax.associative_scan(join, (restarts, values))[1]
 
-    return lax.platform_dependent(cpu=lambda: _in_turn(update, values, -jnp.inf), default=at_once)
+    return by_platform(cpu=lambda: _in_turn(update, values, -jnp.inf), accelerator=at_once)
 
 
 def running_sum(decay: jax.Array, terms: jax.Array) -> jax.Array:
@@ -54,9 +55,9 @@ def _accumulate(decay: jax.Array, terms: jax.Array) -> jax.Array:
     def join(a: tuple[jax.Array, ...], b: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         return a[0] * b[0], b[0] * a[1] + b[1]
 
-    return lax.platform_dependent(
+    return by_platform(
         cpu=lambda: _in_turn(lambda i, total: decay[i] * total + terms[i], terms, 0),
-        default=lambda: lax.associative_scan(join, (along_rows(decay, terms), terms))[1],
+        accelerator=lambda: lax.associative_scan(join, (along_rows(decay, terms), terms))[1],
     )
 
 

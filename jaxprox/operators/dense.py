@@ -11,6 +11,7 @@ from jaxprox._input.arrays import as_data, as_numbers, on_device
 from jaxprox._input.rules import finite
 from jaxprox._jax.control import precise
 from jaxprox._jax.module import enforce
+from jaxprox._jax.platform import by_platform
 from jaxprox._jax.sharding import may_be_sharded
 from jaxprox._jax.tangents import straight_through
 from jaxprox._jax.types import DType, MatrixLike, Scalar
@@ -152,7 +153,7 @@ def gram_of(matrix: jax.Array, weights: jax.Array, dtype: DType | None = None) -
     def blockwise() -> jax.Array:
         return lax.fori_loop(0, -(-n // height), add, jnp.zeros((p, p), weights.dtype))
 
-    return lax.platform_dependent(cpu=blockwise, default=lambda: product(matrix, weights))
+    return by_platform(cpu=blockwise, accelerator=lambda: product(matrix, weights))
 
 
 def _by_slabs(matrix: jax.Array, r: jax.Array, entry: Callable[..., Any] = lambda a: a) -> Any:
@@ -172,11 +173,11 @@ def _by_slabs(matrix: jax.Array, r: jax.Array, entry: Callable[..., Any] = lambd
 
     if not height or matrix.size < _TINY or may_be_sharded(matrix):
         return whole()
-    return lax.platform_dependent(
+    return by_platform(
         cpu=lambda: (
             (stacked(r) if r.ndim == 1 else lax.map(stacked, r.T).T) + whole(_SLABS * height)
         ),
-        default=whole,
+        accelerator=whole,
     )
 
 

@@ -10,6 +10,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import repeat, when
 from jaxprox._jax.numerics import diagonal_of, eps, maxima, null_curvature, some, sum_of
+from jaxprox._jax.platform import by_platform
 from jaxprox._jax.types import PyTree
 from jaxprox._jax.xla import in_one_kernel
 from jaxprox._linalg.factor import Factor
@@ -118,7 +119,7 @@ class ActiveSet(Solver):
                 return swept.point, swept.counts, pending & ((budget <= 0) | swept.unfinished)
 
             unswept = point, counts, pending
-            point, counts, pending = lax.platform_dependent(cpu=sweep, default=lambda: unswept)
+            point, counts, pending = by_platform(cpu=sweep, accelerator=lambda: unswept)
             sweeps += SWEEPS_AT_ONCE * counts[0]
 
         accuracy = jnp.minimum(reduction, outer.tol) ** 2

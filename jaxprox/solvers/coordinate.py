@@ -12,6 +12,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.state import State, work
 from jaxprox._jax.control import repeat
 from jaxprox._jax.numerics import quotient, sum_of
+from jaxprox._jax.platform import by_platform
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox._jax.xla import in_one_kernel
 from jaxprox._linalg.probing import random_bits
@@ -87,7 +88,7 @@ class SweptFISTA(FISTA):
         def sweeps(state: State) -> State:
             return Shuffled().iterate(problem, state, lambda s: going(s) & (s.iterations < until))
 
-        state = lax.platform_dependent(state, cpu=sweeps, default=lambda state: state)
+        state = by_platform(state, cpu=sweeps, accelerator=lambda state: state)
         return super().iterate(problem, state, going)
 
 

@@ -1,0 +1,26 @@
+"""The one place where the code for a CPU parts from that for a GPU or TPU."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+from jax import lax
+
+from jaxprox._jax.types import PyTree
+
+T = TypeVar("T")
+
+as_accelerator = jax.make_user_context(False)
+"""Within `as_accelerator(True)`, a CPU takes an accelerator's branches. It is part of the key of
+JAX's caches, so no program of one kind is mistaken for the other."""
+
+
+def by_platform(
+    *args: PyTree, cpu: Callable[..., T], accelerator: Callable[..., T], platform: str | None = None
+) -> T:
+    """`cpu(*args)` or `accelerator(*args)`, chosen when lowering unless `platform` is given."""
+    if as_accelerator.value:
+        return accelerator(*args)
+    if platform is not None:
+        return (cpu if platform == "cpu" else accelerator)(*args)
+    return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
