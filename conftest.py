@@ -6,11 +6,12 @@ import tempfile
 from importlib.metadata import version
 
 # Nearly all of the suite's time is compiling, so optimise less. Four devices test sharding.
-os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4"
-if version("jaxlib").startswith("0.10."):
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
-    os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+if not os.environ.get("JAXPROX_TEST_AS_USER"):
+    os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=4"
+    if version("jaxlib").startswith("0.10."):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+        os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["MPLBACKEND"] = "agg"
 # Files and workers share many programs. The cache lasts for one run only.
@@ -29,10 +30,40 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAXPROX_TEST_CACHE"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
+_IN_CI = {}
+
+
 def pytest_itemcollected(item):
-    for mark in item.iter_markers("exhaustive_for"):
-        if item.callspec.id in mark.args:
-            item.add_marker("exhaustive")
+    case = item.callspec.id if hasattr(item, "callspec") else None
+    for name in ("slow", "exhaustive"):
+        if any(case in mark.args for mark in item.iter_markers(f"{name}_for")):
+            item.add_marker(name)
+    function = item.nodeid.partition("[")[0]
+    if grid := item.get_closest_marker("grid"):
+        chosen = case in grid.args if grid.args else function not in _IN_CI
+        item.add_marker("slow" if chosen else "exhaustive")
+    _IN_CI[function] = _IN_CI.get(function) or not item.get_closest_marker("exhaustive")
+
+
+@pytest.fixture
+def functions_in_ci():
+    """For each test function that was collected, whether CI runs a case of it."""
+    return _IN_CI
+
+
+@pytest.fixture
+def compiles(caplog):
+    """The number of programs that a call compiles, and its result."""
+
+    def count(function, *args, **options):
+        caplog.clear()
+        with jax.log_compiles():
+            result = function(*args, **options)
+        return caplog.text.count("Compiling"), result
+
+    # The control: were JAX to reword its log, every count would be zero.
+    assert count(jax.jit(lambda x: x + 1), 1.0)[0] == 1
+    return count
 
 
 @pytest.fixture(autouse=True)

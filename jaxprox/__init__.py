@@ -16,6 +16,7 @@ from jaxprox.cross_validation import cross_validate
 from jaxprox.graphical import graphical_lasso
 from jaxprox.inference import degrees_of_freedom, leave_one_out, refit, standard_errors
 from jaxprox.paths import lambda_max, path
+from jaxprox.planning import plan
 from jaxprox.scaled import scaled_prox
 from jaxprox.solution import ConvergenceWarning, Solution, Status
 from jaxprox.solve import minimize
@@ -42,6 +43,7 @@ __all__ = [
     "operators",
     "path",
     "penalties",
+    "plan",
     "refit",
     "scaled_prox",
     "solvers",

@@ -1,21 +1,27 @@
-"""Opening pickles of version 1, which name classes that have since moved or changed."""
+"""Opening pickles of versions 1 and 2, which name classes that have since moved or changed."""
 
 import sys
 import types
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._core.state import State
+from jaxprox._core.iteration import State
 from jaxprox._jax import module
 from jaxprox._jax.layout import Layout
-from jaxprox.hessians.lazy import Lazy
+from jaxprox.hessians.clipped import Clipped
+from jaxprox.hessians.exact import FormedMatrix
+from jaxprox.hessians.lazy import Lazy, LazyMatrix
 from jaxprox.losses.cox import Cox
 from jaxprox.operators.transforms import Convolution
+from jaxprox.penalties.sets import LInfBall
 from jaxprox.solvers import ProxNewton, WorkingSet
+from jaxprox.solvers.active_set import PivotMemory
 from jaxprox.solvers.base import SolverState
+from jaxprox.solvers.newton_step import NewtonMemory
 
 
 class _Record(tuple[Any, ...]):
@@ -25,12 +31,41 @@ class _Record(tuple[Any, ...]):
         return super().__new__(cls, values)
 
 
+def _rebuilt(build: Callable[..., object]) -> type:
+    """A class whose pickles open as `build` of their values."""
+    return type("Rebuilt", (), {"__new__": lambda _, *values: build(*values)})
+
+
+def _state(*values: Any) -> State:
+    """From one that also held the loop's and Newton's own bookkeeping."""
+    *shared, _, _, expected, dual, counts, memory, _ = values
+    if dual is not None:
+        batch = np.shape(dual.accuracy)
+        dual = dual._replace(guesses=jax.tree.map(lambda a: a.reshape(*batch, -1), dual.guesses))
+    if isinstance(memory, NewtonMemory):
+        memory = memory._replace(expected=expected)
+    return State._make([*shared, dual, counts, memory])
+
+
+def _with_no_valid_entries(kind: type) -> type:
+    """A Hessian's memory, which each step by hand forms anew anyway."""
+    return _rebuilt(lambda *values: kind(*values, jnp.zeros(np.shape(values[1]), jnp.int32)))
+
+
 _MOVED: dict[str, dict[str, type]] = {
     "_gauge": {"Gauge": _Record},
     "_layout": {"Layout": Layout},
+    "_core.state": {"State": _rebuilt(_state)},
+    "hessians.exact": {"Clipped": Clipped, "Formed": _with_no_valid_entries(FormedMatrix)},
+    "hessians.lazy": {"_Kept": _with_no_valid_entries(LazyMatrix)},
+    "penalties.separable": {"LInfBall": LInfBall},
+    "solvers.active_set": {"Kept": PivotMemory},
     "hessians.economical": {"Economical": Lazy, "_Memory": _Record},
     "losses.smooth": {"Scales": _Record},
-    "solvers.prox_newton": {"_Memory": _Record},
+    "solvers.prox_newton": {
+        "_Memory": _Record,
+        "_Carried": _rebuilt(lambda *own: NewtonMemory._make([*own, own[-1] + np.inf])),
+    },
     "solvers.state": {"State": _Record},
 }
 

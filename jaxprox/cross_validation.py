@@ -1,16 +1,16 @@
 """Choosing λ by cross-validation."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxprox._core.folds import Splits, read_folds
 from jaxprox._core.measures import LARGER_IS_BETTER, HeldOut, check_measure, score
 from jaxprox._core.padding import trimmed
-from jaxprox._input.folds import Splits, read_folds
 from jaxprox._jax.module import Module, is_traced
 from jaxprox._jax.numerics import quotient, safe_sqrt
 from jaxprox._jax.program import program
@@ -154,7 +154,7 @@ def cross_validate(
     total = (len(splits.test) + 1) * (num if lambdas is None else np.size(lambdas))
     family = with_progress(family, progress, "cross-validation", total)
     # With weights, all rows make a problem of the same kind as a fold's, which is compiled once.
-    loss: Any = family.arguments.loss
+    loss = cast(LinearModel, family.arguments.loss)
     n, dtype = len(loss.y), family.given.dtype
     if loss.sample_weight is None:
         loss = loss.replace(sample_weight=_ones_like(loss.y))
@@ -229,8 +229,8 @@ def _reweighted(g: LinearModel, factors: ArrayLike) -> LinearModel:
     return g.replace(sample_weight=_weights(g.replace(X=None), factors))
 
 
-_ones_like = jax.jit(lambda y: jnp.ones_like(y[(slice(None), *(0,) * (y.ndim - 1))]))
-_weights = jax.jit(lambda g, factors: g.reweighted(factors).sample_weight)
+_ones_like = program(lambda y: jnp.ones_like(y[(slice(None), *(0,) * (y.ndim - 1))]))
+_weights = program(lambda g, factors: g.reweighted(factors).sample_weight)
 
 
 @program

@@ -55,7 +55,7 @@ def graphical_lasso(
         arguments = read_arguments(LogDet(S), L1(diagonal[None]), start[1][None])
     else:
         arguments = read_arguments(loss, (L1(upper), L1(diagonal)), start)
-    settings, static = configure(arguments, **options)
+    settings, static, _ = configure(arguments, **options)
     solution = in_stages(solve_checked, arguments, settings, static._replace(from_user_start=False))
     warn_unless_converged(solution, settings.tol)
     return solution if len(S) == 1 else solution.replace(x=_unpack(S, solution.x))

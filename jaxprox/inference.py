@@ -20,6 +20,7 @@ from jaxprox._jax.tracing import Traced
 from jaxprox._jax.types import PenaltyTree, Product, PyTree
 from jaxprox._jax.xla import is_eager
 from jaxprox.losses.linear import Coefficients, LinearModel, require_linear_model
+from jaxprox.losses.predictor import RowTerms
 from jaxprox.penalties.separable import L1
 from jaxprox.solution import Solution
 from jaxprox.solve import minimize, parametrize, warn_unless_converged
@@ -166,9 +167,11 @@ def _fit(arguments: Arguments) -> tuple[Fit, jax.Array]:
     point = problem.g.evaluate(form.encode(ravel(arguments.x0)))
     # Any positive steps give the same K, so a batch shares one pass over X for them.
     fixed, there = lax.stop_gradient((problem, point))
-    model: Any = fixed.loss.model  # type: ignore[attr-defined]
+    if fixed.predictor is None:
+        raise TypeError(f"{type(arguments.loss).__name__} replaces __call__, so it has no rows.")
+    model = fixed.predictor.model
     squares = model.X.column_squares(model.typical_curvatures)
-    diagonal = jnp.outer(squares, jnp.sum(jnp.abs(there.cache.cache), axis=0)).ravel()
+    diagonal = jnp.outer(squares, jnp.sum(jnp.abs(RowTerms.at(there).curvatures), axis=0)).ravel()
     scaling = Scaling.at(fixed, there, diagonal)
     optimal = kkt_violation(fixed, there, scaling, None)[0] < _NOT_A_SOLUTION
     fit = Fit(problem, point, scaling.step, Traced(form.decode, point.x))
@@ -185,9 +188,10 @@ def compute(arguments: Arguments, *, statistic: Statistic, size: int = 0) -> jax
     """The statistic at `arguments.x0`. `size` is known to hold the support, unless it is 0."""
     fit, optimal = _fit(arguments)
     rows, usual = fit.problem.h.layout.shapes[0][0], fit.problem.working_set_size()
+    z = RowTerms.at(fit.point).predictions
     # An ℓ1 solution has at most n nonzeros.
-    chosen = size or min(usual, len(fit.point.cache.x))
-    width = fit.point.cache.x[0].size
+    chosen = size or min(usual, len(z))
+    width = z[0].size
     chosen = chosen if usual and chosen < rows and chosen * width < DENSE_LIMIT else 0
     result = evaluate(statistic, fit, chosen, may_outgrow=not size)
     return result * _unless(~optimal, result)
@@ -227,7 +231,7 @@ def left_out_losses(s: Sensitivity) -> jax.Array:
     model, Q = s.model, s.of_rows()
     n, k = Q.shape[:2]
     rest = jnp.eye(k, dtype=Q.dtype)[None] - _leverages(s, Q)
-    push = _times(Q, s.fit.point.cache.gradient.reshape(n, k, 1))
+    push = _times(Q, s.rows.slopes.reshape(n, k, 1))
     inverse = 1 / rest if k == 1 else jnp.linalg.inv(rest)
     move = _times(inverse, push)
     terms = model.row_loss(model.with_offset(s.z + move.reshape(s.z.shape)), model.y)
@@ -249,7 +253,7 @@ def _errors(s: Sensitivity) -> jax.Array:
     model, hessian, (n, used) = s.model, s.model.row_hessian(s.z), _counts(s)
     root = jnp.ones_like(used)
     if not model.known_scale:
-        slopes, weights = s.fit.point.cache.gradient, along_rows(model.weights, s.z)
+        slopes, weights = s.rows.slopes, along_rows(model.weights, s.z)
         squares = jnp.sum(quotient(slopes**2, weights), axis=0)
         curvature = jnp.einsum("iaa->a", _blocks(hessian, s.z)).reshape(used.shape)
         root = safe_sqrt(squares / curvature * n / (n - used))

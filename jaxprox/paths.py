@@ -12,8 +12,10 @@ from jax import lax
 from jaxprox._core.arguments import Arguments, read_arguments, terms_for
 from jaxprox._core.driver import Options
 from jaxprox._core.padding import padded, trimmed
-from jaxprox._core.problem import Problem, sharing_data
-from jaxprox._core.run import Instance, Outcome, Settings, solve_in_order
+from jaxprox._core.problem import Problem
+from jaxprox._core.run import Instance, Outcome
+from jaxprox._core.sequence import solve_in_order
+from jaxprox._core.shared_data import sharing_data
 from jaxprox._core.standardize import in_units, marked, standardized
 from jaxprox._input.arrays import as_count, as_data, as_scalar, extreme
 from jaxprox._input.rules import between, nonnegative
@@ -30,11 +32,13 @@ from jaxprox._jax.types import ArrayLike, PyTree
 from jaxprox._jax.varying import saved
 from jaxprox._jax.xla import is_eager, without_constant_folding
 from jaxprox.losses.base import Loss, Objective
+from jaxprox.losses.deviance import null_loss
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Smooth
 from jaxprox.penalties.terms import Terms
 from jaxprox.solution import Solution, Status
 from jaxprox.solve import (
+    Settings,
     conclude,
     configure,
     in_stages,
@@ -163,9 +167,10 @@ def read_family(
     terms = traced_for(given.loss)
     given = given._replace(terms=terms.concrete_at(one))
     enforce(given.rules())
-    arguments = padded(given) if options.get("solver") is None else given
+    settings, static, padding = configure(given, **options)
+    arguments = padded(given, padding)
     terms = terms if arguments is given else traced_for(arguments.loss)
-    return Family(given, arguments, terms, *configure(arguments, **options))
+    return Family(given, arguments, terms, settings, static)
 
 
 def lambda_max(
@@ -196,7 +201,7 @@ def critical_point(family: Family, path_length: int = 0) -> tuple[jax.Array, PyT
     concrete = not is_traced(penalised)
     if concrete and not np.asarray(penalised).any():
         raise ValueError("penalty makes nothing zero at any λ, so there is no λmax; pass lambdas.")
-    subgradient, kinked = None, getattr(arguments.loss, "has_kink", False)
+    subgradient, kinked = None, arguments.loss.has_kink
     if kinked or not (concrete and np.asarray(penalised).all()):
         if path_length and not family.options.bar and is_eager(arguments, family.terms, settings):
             lambdas = np.full(path_length, extreme(arguments.dtype), arguments.dtype)
@@ -224,7 +229,7 @@ def _at_infinity(arguments: Arguments, family: Traced) -> tuple[Terms, jax.Array
 
 @program
 def _threshold(
-    loss: Any, family: Traced, x: PyTree, penalised: jax.Array, gradient: jax.Array | None
+    loss: Loss, family: Traced, x: PyTree, penalised: jax.Array, gradient: jax.Array | None
 ) -> jax.Array:
     # With centred columns, or the rounding in a free intercept would show in the gradient.
     terms = family(jnp.ones((), ravel(x).dtype))
@@ -332,8 +337,10 @@ def path(
 
 
 def with_progress(family: Family, asked: bool, label: str, total: int) -> Family:
+    if (bar := Progress.if_asked(asked, label, total)) is None:
+        return family
     return family._replace(
-        options=family.options._replace(bar=Progress.if_asked(asked, label, total))
+        settings=family.settings.complete(), options=family.options._replace(bar=bar)
     )
 
 
@@ -346,11 +353,11 @@ def _solve_path(
     count: jax.Array,
     *,
     options: Options,
-) -> Solution:
+) -> tuple[Solution, jax.Array | None]:
     def unpenalised() -> jax.Array:
         return jnp.all(jax.vmap(lambda lam: family(lam).unpenalised(lam.dtype))(lambdas), axis=0)
 
-    form = parametrize(arguments, not settings.solver.needs_user_variables, unpenalised)
+    form = parametrize(arguments, not settings.plan.solver.needs_user_variables, unpenalised)
     rules = [*rules_within(arguments.loss), *arguments.own_rules(), *settings.rules()]
     valid = all_hold([] if options.checked else rules)
     given = form.g, family, lambdas, count, start_for(arguments, form), settings, valid
@@ -359,15 +366,16 @@ def _solve_path(
     def finish(lam: jax.Array, outcome: Outcome) -> tuple[Solution, jax.Array]:
         terms = family(lam)
         loss = lax.stop_gradient(outcome.found.value - terms(outcome.found.x))
-        problem = settings.solver.reformulate(Problem(form.g, terms), lam.dtype)
+        problem = settings.plan.reformulated(Problem(form.g, terms), lam.dtype)
         return conclude(problem, form, outcome), loss
 
     solutions, losses = lax.map(lambda each: finish(*each), (lambdas, outcomes))
     if not isinstance(form.g, LinearPredictor):
-        return solutions
+        return solutions, outcomes.outgrown
     model = lax.stop_gradient(form.g.model)
-    null = model.null_loss()
-    return solutions.replace(deviance_explained=quotient(null - losses, null - model.saturated()))
+    null = null_loss(model)
+    explained = quotient(null - losses, null - model.saturated())
+    return solutions.replace(deviance_explained=explained), outcomes.outgrown
 
 
 @functools.cache
@@ -381,12 +389,14 @@ def _path_solver(options: Options) -> Callable[..., tuple[Outcome, None]]:
         settings: Settings,
         valid: jax.Array,
     ) -> tuple[Outcome, None]:
-        g = g if settings.solver.needs_user_variables else g.for_many_solves()
+        g = g if settings.plan.solver.needs_user_variables else g.for_many_solves()
 
         def instance(k: jax.Array) -> Instance:
             terms = family(lambdas[k])
             fine = valid & (lambdas[k] >= 0) & all_hold(rules_within(terms))
-            return Instance.of(Problem(g, terms), settings, fine)
+            return settings.instance(
+                settings.plan.reformulated(Problem(g, terms), lambdas.dtype), fine
+            )
 
         return solve_in_order(instance, jnp.argsort(-lambdas), count, x0, options), None
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_data, as_real
+from jaxprox._input.matrices import is_sparse
 from jaxprox._input.rules import above
 from jaxprox._jax.layout import ravel
 from jaxprox._jax.module import all_hold, enforce
@@ -13,7 +14,6 @@ from jaxprox._jax.numerics import eps
 from jaxprox._jax.types import ArrayLike, MatrixLike, PenaltyTree, PyTree
 from jaxprox.operators.base import Operator
 from jaxprox.operators.convert import as_operator
-from jaxprox.operators.sparse import is_sparse
 from jaxprox.solve import minimize
 
 

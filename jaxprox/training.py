@@ -21,8 +21,9 @@ from jaxprox._jax.types import ArrayLike, PenaltyTree, PyTree, Scalar
 from jaxprox.forcing import Constant
 from jaxprox.losses.linear import Coefficients
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.bound import Bound
 from jaxprox.penalties.terms import penalties_for
-from jaxprox.solve import configure, solve_checked
+from jaxprox.solve import configure, in_stages, solve_checked
 from jaxprox.solvers.prox_newton import ProxNewton
 
 __all__ = ["prox_adam", "prox_newton", "prox_sgd"]
@@ -159,7 +160,7 @@ def _prox_updates(
     rate = learning_rate(count) if callable(learning_rate) else learning_rate
 
     def one(h: PenaltyTree, x: jax.Array, gradient: jax.Array, weight: jax.Array) -> jax.Array:
-        if not h.bind(x.shape, x.dtype).takes_diagonal_steps:
+        if not Bound.of(h, x.shape, x.dtype).takes_diagonal_steps:
             weight = jnp.max(weight)
         step = jnp.asarray(rate, x.dtype) / weight
         moved = h.prox(x - step * gradient, jnp.where(step == 0, 1, step)).astype(x.dtype)
@@ -242,8 +243,8 @@ def prox_newton(penalty: PenaltyTree) -> optax.GradientTransformationExtraArgs:
             return value_fn(x, **passed) + optax.tree.vdot(added, x)
 
         arguments = read_arguments(g, _spread(_at(penalty, 0), params), params)
-        settings, options = configure(arguments, solver, max_iter=1)
-        solution = jax.lax.stop_gradient(solve_checked(arguments, settings, options=options))
+        settings, options, _ = configure(arguments, solver, max_iter=1)
+        solution = jax.lax.stop_gradient(in_stages(solve_checked, arguments, settings, options))
         x = optax.tree.cast_like(solution.x, params)
         value, grad = jax.value_and_grad(value_fn)(x, **passed)
         dtype = state.value.dtype

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,9 @@ from jax import lax
 
 from jaxprox._core.arguments import Arguments, read_arguments, terms_for
 from jaxprox._core.driver import Options
-from jaxprox._core.run import Settings
+from jaxprox._core.folds import read_folds
 from jaxprox._core.standardize import marked
 from jaxprox._input.arrays import as_count, as_data
-from jaxprox._input.folds import read_folds
 from jaxprox._input.rules import above
 from jaxprox._jax.control import select
 from jaxprox._jax.layout import ravel
@@ -26,10 +25,10 @@ from jaxprox._jax.tracing import Traced
 from jaxprox._jax.types import ArrayLike, PyTree
 from jaxprox.cross_validation import Fold
 from jaxprox.inference import compute, left_out_losses, require_single_rows
-from jaxprox.losses.base import Objective
+from jaxprox.losses.base import Loss, Objective
 from jaxprox.losses.linear import LinearModel
 from jaxprox.solution import ConvergenceWarning, Solution
-from jaxprox.solve import configure, solve_within, warn_unless_converged
+from jaxprox.solve import Settings, configure, solve_within, warn_unless_converged
 
 # The opening sweep lowers log λ by this much a step: finer than the basins worth finding.
 _STRIDE = 0.25
@@ -74,7 +73,7 @@ class Tuning(NamedTuple):
 
 class _Search(NamedTuple):
     log_lam: PyTree
-    optimizer: Any
+    optimizer: optax.OptState
     x: PyTree
     best_log_lam: PyTree
     best_loss: jax.Array
@@ -132,11 +131,11 @@ def tune(
     enforce(arguments.own_rules())
     like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype), lam0)
     family = Traced(lambda lam: terms_for(loss, penalty(lam)), like)
-    settings, static = configure(arguments, **options)
+    settings, static, _ = configure(arguments, **options)
     static = static._replace(from_user_start=True)
     result, flat = _descend(
         arguments,
-        settings,
+        settings.complete(),
         family,
         _read_validation(validation, loss),
         lam0,
@@ -155,7 +154,7 @@ def tune(
     return result
 
 
-def _read_validation(validation: Any, g: Any) -> Traced | Fold | None:
+def _read_validation(validation: Any, g: Loss) -> Traced | Fold | None:
     """A function of x, some folds, or `None` to leave one row out."""
     if callable(validation):
         function = Traced(lambda x: jnp.asarray(validation(x)), g.template)
@@ -179,9 +178,9 @@ def _validate(
     arguments: Arguments, settings: Settings, options: Options, validation: Traced | Fold | None
 ) -> tuple[jax.Array, tuple[Solution, PyTree]]:
     """The validation loss, the solution on all rows, and the next start."""
-    g: Any = arguments.loss
+    g = cast(LinearModel, arguments.loss)  # Unless the validation is a function.
     if not isinstance(validation, Fold):
-        solution = solve_within(arguments, settings, options=options)
+        solution = solve_within(arguments, settings, options=options)[0]
         if validation is not None:
             return validation(solution.x), (solution, solution.x)
         losses = compute(arguments._replace(x0=solution.x), statistic=left_out_losses)
@@ -190,7 +189,7 @@ def _validate(
     def for_fold(each: tuple[Fold, PyTree]) -> tuple[jax.Array, Solution]:
         fold, x0 = each
         own = arguments._replace(loss=g.reweighted(fold.train), x0=x0)
-        solution = solve_within(own, settings, options=options)
+        solution = solve_within(own, settings, options=options)[0]
         loss = fold.loss(g, lambda model: model.total(model.linear_part(solution.x)))
         return jnp.where(solution.converged, loss, jnp.nan), solution
 

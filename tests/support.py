@@ -1,5 +1,6 @@
 """Data and references that the tests share. Shared shapes let compiled programs be reused."""
 
+import os
 import warnings
 
 import cvxpy as cp
@@ -9,6 +10,9 @@ import numpy as np
 
 import jaxprox as jp
 from jaxprox import penalties
+
+USERS_ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
+"""For a process with one device and XLA's optimisations on."""
 
 N, P = 48, 8
 _rng = np.random.default_rng(0)

@@ -62,7 +62,7 @@ print(events.count("cache_misses"), events.count("cache_hits"))
 """
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_importing_changes_no_setting(tmp_path):
     command = [sys.executable, "-c", SCRIPT, tmp_path]
     first, second = (list(map(int, subprocess.check_output(command).split())) for _ in range(2))

@@ -40,7 +40,7 @@ def test_a_penalised_diagonal_is_logdet_with_l1():
     assert jax.jit(losses.LogDet(S))(-np.eye(3)) == np.inf
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_large_sparse_graph_with_fewer_samples_than_variables():
     data = np.random.default_rng(0).standard_normal((60, 160))
     covariance = np.corrcoef((data + np.roll(data, 1, axis=1)).T)

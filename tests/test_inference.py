@@ -55,7 +55,7 @@ MODELS = {
 }
 
 
-@pytest.mark.exhaustive
+@pytest.mark.grid
 @pytest.mark.parametrize("name", MODELS)
 def test_degrees_of_freedom_are_the_trace_of_the_jacobian(name):
     loss, y, h = MODELS[name]
@@ -72,7 +72,7 @@ def test_degrees_of_freedom_are_the_trace_of_the_jacobian(name):
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.grid
 @pytest.mark.parametrize(
     ("loss", "y"), [(losses.Logistic, LABELS), (losses.Multinomial, CLASSES)], ids=["two", "three"]
 )
@@ -126,7 +126,7 @@ def left_out_by_hand(design, y, x, ridge):
     return ((y - design @ x) / (1 - np.diag(hat))) ** 2 / 2
 
 
-@pytest.mark.exhaustive
+@pytest.mark.grid
 @pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_array])
 def test_a_wide_path_whose_support_outgrows_the_rows_and_its_derivative(convert):
     (design, g), lambdas = wide(convert), np.array([3.0, 0.3])
@@ -172,7 +172,7 @@ def test_where_they_do_not_apply_they_say_so():
 
 @pytest.mark.parametrize("validation", ["leave_one_out", 3], ids=str)
 @pytest.mark.exhaustive_for("3")
-def test_tuning_with_no_held_out_set_compiles_once(validation, caplog):
+def test_tuning_with_no_held_out_set_compiles_once(validation, compiles):
     def tuned(y):
         return jp.tune(losses.LeastSquares(X, y), penalties.Ridge, validation, 1.0)
 
@@ -184,9 +184,8 @@ def test_tuning_with_no_held_out_set_compiles_once(validation, caplog):
             yield np.mean((X[held] @ coef - Y[held]) ** 2) / 2
 
     tuned(2 * Y)
-    with jax.log_compiles():
-        result = tuned(Y)
-    assert "Compiling" not in caplog.text
+    count, result = compiles(tuned, Y)
+    assert count == 0
     close(result.loss, np.mean(list(by_hand(float(result.lam)))))
     assert (
         result.loss <= min(np.mean(list(by_hand(lam))) for lam in np.geomspace(1, 1e-3, 30)) + 1e-6
@@ -194,7 +193,7 @@ def test_tuning_with_no_held_out_set_compiles_once(validation, caplog):
     close(result.solution.x, np.linalg.solve(X.T @ X + N * result.lam * np.eye(P), X.T @ Y))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_standardising_reaches_tuning_and_inference_and_a_path_can_be_refitted():
     scaled = X * np.geomspace(0.1, 10, P)
     g, spreads = losses.LeastSquares(scaled, Y, intercept=True), scaled.std(axis=0)

@@ -11,7 +11,7 @@ from sklearn.datasets import load_breast_cancer
 
 import jaxprox as jp
 from jaxprox import Status, losses, penalties
-from tests.support import LABELS, A, X, close, distance, l1_violation, shrink
+from tests.support import LABELS, USERS_ENVIRONMENT, A, X, close, distance, l1_violation, shrink
 
 ZEROS = np.zeros(3)
 
@@ -52,7 +52,7 @@ def test_a_pytree_with_a_tree_of_penalties_and_a_traced_lambda():
     assert x["b"].dtype == np.float32
 
 
-def test_new_values_and_objects_compile_nothing(caplog):
+def test_new_values_and_objects_compile_nothing(compiles):
     def solve(lam):
         h, solver = penalties.L1(lam), jp.solvers.FISTA()
         return jp.minimize(
@@ -60,9 +60,8 @@ def test_new_values_and_objects_compile_nothing(caplog):
         )
 
     solve(1.0)
-    with jax.log_compiles():
-        solutions = [solve(lam) for lam in [*np.linspace(0.6, 1.9, 19), 1]]
-    assert "Compiling" not in caplog.text
+    count, solutions = compiles(lambda: [solve(lam) for lam in [*np.linspace(0.6, 1.9, 19), 1]])
+    assert count == 0
     close(solutions[0].x, [2.4, -1.4, 0])
 
 
@@ -231,7 +230,7 @@ def test_bad_arguments_are_named(call, message):
         call()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_core_is_strict_about_dtypes_ranks_and_tracers():
     def held_out(lam):
         g = losses.Logistic(np.tile(X, 80).astype(np.float32), LABELS, intercept=True)
@@ -253,6 +252,8 @@ def test_the_tour_runs_and_importing_changes_no_setting():
         "runpy.run_module('jaxprox', run_name='__main__');"
         "assert not {'sklearn', 'matplotlib', 'pandas'} & set(sys.modules)"
     )
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    result = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, env=USERS_ENVIRONMENT
+    )
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("CONVERGED") == 10

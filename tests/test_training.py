@@ -104,7 +104,7 @@ def test_hyperparameters_can_be_injected(make, penalty):
     assert injected.init({"w": X[0], "b": X[0, 0]}).hyperparams["learning_rate"] == 0.1
 
 
-@pytest.mark.exhaustive
+@pytest.mark.grid
 @pytest.mark.parametrize("name", [*WRAPPERS, "inject"])
 def test_newtons_steps_inside_optaxs_wrappers(name):
     masks = name in ("masked", "partition")

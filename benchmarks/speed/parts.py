@@ -12,25 +12,25 @@ from benchmarks.speed import ours
 from benchmarks.stress.problems import draw, programs
 from benchmarks.stress.run import solve
 from jaxprox.hessians import lazy
-from jaxprox.solvers import FISTA, ProxNewton, active_set, line_search, prox_newton
+from jaxprox.solvers import FISTA, active_set, line_search, newton_step, plan
 
 # For each part, the row that shows it best, and the replacement that switches it off.
 FOR_SPEED = {
-    "The active-set method": ("riboflavin", ProxNewton, "_inner_for", lambda *_: FISTA()),
+    "The active-set method": ("riboflavin", plan, "ActiveSet", FISTA),
     "Coordinate descent before it": ("dense", active_set, "_SWEEP_FROM", np.inf),
-    "Keeping the Hessian": ("mushrooms", lazy, "_MISS", 0.0),
+    "Keeping the Hessian": ("mushrooms", lazy, "_MAX_MODEL_ERROR", 0.0),
     "A float32 Hessian": ("dense", lazy, "_MANY_ROWS", np.inf),
     "A sampled Hessian": ("tall", lazy, "_SAMPLE_RATIO", 10**9),
     "Lengthened steps": ("tall", line_search, "_MANY_ROWS", np.inf),
-    "Extrapolating a path": ("ohlsson", prox_newton, "_with_trend", lambda _, s, c: s.point),
-    "Coordinate descent before FISTA": ("glasso", prox_newton, "SweptFISTA", FISTA),
+    "Extrapolating a path": ("ohlsson", newton_step, "_with_trend", lambda _, s, *c: s.point),
+    "Coordinate descent before FISTA": ("glasso", plan, "SweptFISTA", FISTA),
 }  # fmt: skip
 # The same, with the losses or penalties of the stress run that use the part.
 FOR_CONVERGENCE = {
     "Direct solves within FISTA": (
-        ("group", "sparse group", "l1 ball"), prox_newton, "PolishedFISTA", FISTA
+        ("group", "sparse group", "l1 ball"), plan, "PolishedFISTA", FISTA
     ),
-    "Damping": (("student", "poisson"), prox_newton, "_next_damping", lambda s, *_: 0 * s.tol),
+    "Damping": (("student", "poisson"), newton_step, "_next_damping", lambda s, *_: 0 * s.tol),
 }  # fmt: skip
 
 

@@ -1,7 +1,7 @@
 """From the arguments of `minimize` to a checked loss, penalties and start."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,9 +12,9 @@ from jaxprox._input.rules import finite
 from jaxprox._jax.layout import Layout
 from jaxprox._jax.module import Rule, enforce, rules_within
 from jaxprox._jax.types import DType, PenaltyTree, PyTree
-from jaxprox.losses.base import FunctionLoss, Loss, Objective
+from jaxprox.losses.base import Loss, Objective
+from jaxprox.losses.function import FunctionLoss
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.separable import Zero
 from jaxprox.penalties.terms import Terms, penalties_for
 
 
@@ -26,13 +26,13 @@ class Arguments(NamedTuple):
     x0: PyTree
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return jax.tree.leaves(self.loss.template)[0].dtype
 
     @property
     def free(self) -> tuple[bool, ...]:
         """Which leaves of x have no penalty."""
-        return tuple(isinstance(penalty, Zero) for penalty in self.terms.penalties)
+        return tuple(penalty.is_zero for penalty in self.terms.penalties)
 
     @property
     def start(self) -> PyTree:
@@ -47,7 +47,7 @@ class Arguments(NamedTuple):
 
 
 def read_arguments(
-    g: Objective, h: PenaltyTree, x0: PyTree, args: Any = (), has_aux: bool = False
+    g: Objective, h: PenaltyTree, x0: PyTree, args: tuple[PyTree, ...] = (), has_aux: bool = False
 ) -> Arguments:
     """Check all that can be seen without solving, and raise on what is wrong."""
     if not isinstance(args, tuple | list):
@@ -78,7 +78,7 @@ def read_arguments(
     return arguments
 
 
-def _without_aux(g: Callable[..., Any]) -> Callable[..., jax.Array]:
+def _without_aux(g: Callable[..., PyTree]) -> Callable[..., jax.Array]:
     def value(*arguments: PyTree) -> jax.Array:
         result = g(*arguments)
         if not isinstance(result, tuple | list) or len(result) != 2:

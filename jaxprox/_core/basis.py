@@ -5,6 +5,8 @@ dtype. Subtracting unpenalised columns from others changes only unpenalised coef
 stays as it is.
 """
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -16,11 +18,7 @@ from jaxprox._linalg.gram_schmidt import orthogonalise
 from jaxprox.losses.base import Parametrization
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.operators.dense import Dense
-from jaxprox.penalties.separable import Zero
-from jaxprox.penalties.terms import Terms
 
-# Up to this many columns, looking for dependent ones costs about as much as one Newton step.
-_MAX_COLUMNS = 256 + 1
 # Roundings of what varies in some columns, above which a combination of them is not taken for zero.
 # Few in float32, where a doubt can be settled in float64.
 _NOTICED = {4: 2, 8: 256}
@@ -28,20 +26,11 @@ _NOTICED = {4: 2, 8: 256}
 _ROUNDING_SHARE = 0.1
 
 
-def applies(form: Parametrization, h: Terms) -> bool:
-    """Whether the design is small enough, and h may leave some of its columns unpenalised."""
-    if not isinstance(form.g, LinearPredictor) or not isinstance(form.g.model.X, Dense):
-        return False
-    (n, p), first = form.g.model.X.shape, h.penalties[0]
-    may_be_free = isinstance(first, Zero) or any(map(jnp.ndim, jax.tree.leaves(first)))
-    return 1 < p <= min(n, _MAX_COLUMNS) and h.piecewise_quadratic and may_be_free
-
-
 def orthogonalised(form: Parametrization, unpenalised: jax.Array) -> Parametrization:
     """The same g in the better basis, given which entries of x have no penalty."""
-    model = form.g.model  # type: ignore[attr-defined]
+    model = cast(LinearPredictor, form.g).model
     fixed = lax.stop_gradient(model)
-    design, weights = fixed.X, fixed.typical_curvatures
+    design, weights = cast(Dense, fixed.X), fixed.typical_curvatures
     p = design.shape[1]
     # In a batch of penalties all lanes take one basis, and so keep sharing one design.
     usable = in_all_lanes(jnp.all(unpenalised.reshape(p, -1), axis=1))
@@ -67,7 +56,7 @@ def orthogonalised(form: Parametrization, unpenalised: jax.Array) -> Parametriza
         rounding,
         jnp.any(usable[: p - model.intercept]),
     )
-    columns = straight_through(basis.columns, model.X.matrix @ basis.change)
+    columns = straight_through(basis.columns, cast(Dense, model.X).matrix @ basis.change)
 
     def times(matrix: jax.Array, x: jax.Array) -> jax.Array:
         return (matrix @ x.reshape(p, -1)).ravel()

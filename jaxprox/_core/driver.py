@@ -1,16 +1,18 @@
 """The one loop that runs any solver."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxprox._core.iteration import State, work
+from jaxprox._core.method import Method, Request
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State, work
 from jaxprox._jax.control import has_doubled, repeat, select, when
 from jaxprox._jax.numerics import eps, largest
 from jaxprox._jax.progress import Progress
 from jaxprox._jax.types import DType
+from jaxprox.losses.smooth import Point
 from jaxprox.solution import History
 
 
@@ -37,18 +39,19 @@ class _Run(NamedTuple):
     state: State
     history: History | None
     stepped: jax.Array
+    idle: jax.Array
     inner_steps: jax.Array
     best_value: jax.Array
     best_residuals: jax.Array
 
 
 def drive(
-    solver: Any,
+    method: Method,
     problem: Problem,
     state: State,
     max_iter: jax.Array,
     options: Options,
-    history: History | None,
+    trend: Point | None = None,
 ) -> tuple[State, History | None]:
     """Test and step until a verified test passes, progress stops, or `max_iter` is reached.
 
@@ -57,16 +60,16 @@ def drive(
     """
     first, start_size = state.iterations, largest(state.point.x)
 
-    def turn(run: _Run) -> tuple[_Run, jax.Array]:
+    def iterate(run: _Run) -> tuple[_Run, jax.Array]:
         old, taken = run.state, run.state.iterations - first
         scheduled = ~run.stepped | has_doubled(taken, 8)
-        thorough = scheduled | (old.expected <= old.tol)
+        thorough = scheduled | (method.expected_residual(old.memory) <= old.tol)
         if options.from_user_start:
             shrunk = thorough & _has_shrunk(old, start_size)
             old = when(shrunk, _try_origin, old, problem)
         # Slow methods wander for long between records, so patience grows with the steps taken.
-        may_step = (old.iterations < max_iter) & (old.idle < solver.patience + taken // 3)
-        new = solver.turn(problem, old, may_step, thorough)
+        may_step = (old.iterations < max_iter) & (run.idle < method.patience + taken // 3)
+        new = method.iterate(problem, old, Request(may_step, thorough, run.idle, trend))
 
         stepped = new.iterations > old.iterations
         value, residual = problem.objective(old.point), new.residual
@@ -74,7 +77,7 @@ def drive(
         # The residual jumps when the Newton step is first measured, but the violation falls on.
         residuals = jnp.stack([residual, new.violation])
         closer = residuals < 0.9 * run.best_residuals
-        idle = jnp.where((lower | closer[0] | closer[1]) & (stepped | run.stepped), 0, old.idle + 1)
+        idle = jnp.where((lower | closer[0] | closer[1]) & (stepped | run.stepped), 0, run.idle + 1)
         inner_steps = new.stats.inner_iterations - old.stats.inner_iterations
         if options.verbose:
             line = "step {:4d}  value {:.10g}  residual {:.2e}  step size {:.3g}  inner steps {:d}"
@@ -87,9 +90,10 @@ def drive(
             columns = zip(history, rows, entries, strict=True)
             history = History(*(column.at[row].set(entry) for column, row, entry in columns))
         run = _Run(
-            new._replace(idle=idle, kept=jnp.int32(new.point.x.size)),
+            new,
             history,
             stepped,
+            idle,
             inner_steps,
             jnp.where(lower, value, run.best_value),
             # Residuals under different scalings don't compare.
@@ -98,7 +102,8 @@ def drive(
         return run, stepped | (~new.verified & jnp.isfinite(value))
 
     unknown = jnp.full(2, jnp.inf, state.tol.dtype)
-    run = repeat(turn, _Run(state, history, jnp.asarray(False), jnp.int32(0), unknown[0], unknown))
+    history, none = options.blank_history(unknown.dtype), jnp.int32(0)
+    run = repeat(iterate, _Run(state, history, jnp.asarray(False), none, none, unknown[0], unknown))
     return run.state, run.history
 
 

@@ -5,99 +5,51 @@ of φ(u) + vᵀ(Bx − u) + ½‖Bx − u‖²_σ over u. What is left is a smoo
 Its minimiser is the true one just when the update v ← v + σ(Bx − u) changes nothing.
 """
 
-from typing import Any, NamedTuple
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._core.implicit import FixedPoint, attach
-from jaxprox._core.problem import Problem
+from jaxprox._core.fixed_point import FixedPoint
+from jaxprox._core.implicit import attach
+from jaxprox._core.problem import Multipliers, Problem
 from jaxprox._jax.control import precise
-from jaxprox._jax.layout import Layout, ravel
-from jaxprox._jax.module import Module
 from jaxprox._jax.numerics import last, quotient, sum_of
 from jaxprox._jax.tangents import perturbed_part, with_tangent
-from jaxprox._jax.types import Product, PyTree, Scalar
+from jaxprox._jax.types import DType, Product, PyTree, Scalar, Shape
 from jaxprox._linalg.krylov import differentiable_solve, solve_iteratively
 from jaxprox._linalg.probing import matrix_of, mean_square
+from jaxprox.losses.nonsmooth import Nonsmooth
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Point, Restrictable, Smooth
 from jaxprox.operators.base import Reuse
-from jaxprox.penalties.composed import DualPenalty, prox_of
-from jaxprox.penalties.stacked import as_coupled
+from jaxprox.penalties.bound import Bound
+from jaxprox.penalties.coupled import Coupled, Itself, Stack
 from jaxprox.penalties.terms import Terms
 
 
-class Multipliers(NamedTuple):
-    """v and σ in flat vectors: those of the terms φ(Bx), and then those of the loss's rows."""
-
-    values: jax.Array
-    sigma: jax.Array
+def nearest(coupled: Stack, image: jax.Array, at: Multipliers) -> jax.Array:
+    """The u of the envelope."""
+    return coupled.prox(image + at.values / at.sigma, 1 / at.sigma)
 
 
-class Coupled(Module):
-    """The terms φ(Bx) of all leaves, as one function of one linear map of the flat x."""
+def _slopes(coupled: Stack, image: jax.Array, at: Multipliers) -> jax.Array:
+    """The envelope's gradient, which is the next v. It is exactly 0 where φ is flat."""
+    return at.sigma * ((image + at.values / at.sigma) - nearest(coupled, image, at))
 
-    static = ("images",)
 
-    def __init__(self, h: Terms, dtype: Any) -> None:
-        self.h = h
-        x = jax.ShapeDtypeStruct((h.layout.size,), dtype)
-        self.images = Layout.of(jax.eval_shape(self._parts, x))
-
-    @property
-    def _terms(self) -> list[Any]:
-        return [term for term in self.h.penalties if term.iterative]
-
-    def _parts(self, x: jax.Array) -> list[jax.Array]:
-        return [term.operator @ leaf for term, leaf in self.h.each(x) if term.iterative]
-
-    def forward(self, x: jax.Array) -> jax.Array:
-        return ravel(self._parts(x))
-
-    def adjoint(self, v: jax.Array) -> jax.Array:
-        parts, zeros = iter(self.images.split(v)), jnp.zeros(self.h.layout.size, v.dtype)
-        each = self.h.each(zeros)
-        return ravel([t.operator.adjoint(next(parts)) if t.iterative else z for t, z in each])
-
-    def _each(self, *vectors: jax.Array) -> Any:
-        return zip(self._terms, *map(self.images.split, vectors), strict=True)
-
-    def tied_steps(self, step: jax.Array) -> jax.Array:
-        return ravel([term.penalty.tied_steps(t) for term, t in self._each(step)])
-
-    def nearest(self, image: jax.Array, at: Multipliers) -> jax.Array:
-        """The u of the envelope."""
-        parts = self._each(image + at.values / at.sigma, 1 / at.sigma)
-        return ravel([prox_of(term.penalty, w, t) for term, w, t in parts])
-
-    def slopes(self, image: jax.Array, at: Multipliers) -> jax.Array:
-        """The envelope's gradient, which is the next v. It is exactly 0 where φ is flat."""
-        return at.sigma * ((image + at.values / at.sigma) - self.nearest(image, at))
-
-    def value(self, u: jax.Array) -> Any:
-        return sum(term.penalty.leaf_value(part) for term, part in self._each(u))
-
-    def envelope(self, image: jax.Array, at: Multipliers) -> jax.Array:
-        u = self.nearest(image, at)
-        return self.value(u) + sum_of((at.values + at.sigma / 2 * (image - u)) * (image - u))
-
-    def exact_zeros(self, x: jax.Array, at: Multipliers) -> jax.Array:
-        parts = iter(self.images.split(self.nearest(self.forward(x), at)))
-        each = self.h.each(x)
-        return ravel(
-            [t.operator.exact_zeros(a, next(parts)) if t.iterative else a for t, a in each]
-        )
+def _envelope(coupled: Stack, image: jax.Array, at: Multipliers) -> jax.Array:
+    u = nearest(coupled, image, at)
+    return coupled.value(u) + sum_of((at.values + at.sigma / 2 * (image - u)) * (image - u))
 
 
 class Augmented(Restrictable):
     """g plus the envelopes. On a working set, `positions` says where in x each entry belongs."""
 
-    def __init__(
-        self, g: Smooth, coupled: Coupled, at: Multipliers, gram: jax.Array | None
-    ) -> None:
-        self.g, self.coupled, self.at, self.gram, self.positions = g, coupled, at, gram, None
+    def __init__(self, g: Smooth, coupled: Stack, at: Multipliers, gram: jax.Array | None) -> None:
+        self.g, self.coupled, self.at, self.gram = g, coupled, at, gram
+        self.positions: jax.Array | None = None
         self.matrix_free = g.matrix_free
 
     @property
@@ -105,39 +57,37 @@ class Augmented(Restrictable):
         return self.g.convex
 
     @property
-    def may_run_off(self) -> bool:  # type: ignore[override]
-        return (
-            self.g.model.may_run_off if isinstance(self.g, LinearPredictor) else self.g.may_run_off
-        )
+    def may_recede(self) -> bool:  # type: ignore[override]
+        return self.g.may_recede
 
     def _forward(self, x: jax.Array) -> jax.Array:
         if self.positions is not None:
-            whole = jnp.zeros(self.coupled.h.layout.size, x.dtype)
+            whole = jnp.zeros(self.coupled.layout.size, x.dtype)
             x = whole.at[self.positions].add(x, mode="drop")
         return self.coupled.forward(x)
 
     def _adjoint(self, v: jax.Array) -> jax.Array:
-        x = self.coupled.adjoint(v)
+        x = self.coupled.backward(v)
         return x if self.positions is None else x.at[self.positions].get(mode="fill", fill_value=0)
 
     def _added_to(self, point: Point) -> Point:
         image = self._forward(point.x)
         return point._replace(
-            value=point.value + self.coupled.envelope(image, self.at),
-            gradient=point.gradient + self._adjoint(self.coupled.slopes(image, self.at)),
+            value=point.value + _envelope(self.coupled, image, self.at),
+            gradient=point.gradient + self._adjoint(_slopes(self.coupled, image, self.at)),
         )
 
     def value(self, x: jax.Array) -> jax.Array:
-        return self.g.value(x) + self.coupled.envelope(self._forward(x), self.at)
+        return self.g.value(x) + _envelope(self.coupled, self._forward(x), self.at)
 
     def evaluate(self, x: jax.Array) -> Point:
         return self._added_to(self.g.evaluate(x))
 
     def extend(self, x: jax.Array, cache: PyTree) -> Point:
-        return self._added_to(self.g.extend(x, cache))  # type: ignore[attr-defined]
+        return self._added_to(self.g.extend(x, cache))
 
     def _middle(self, point: Point) -> Product:
-        return jax.linearize(lambda w: self.coupled.slopes(w, self.at), self._forward(point.x))[1]
+        return jax.linearize(lambda w: _slopes(self.coupled, w, self.at), self._forward(point.x))[1]
 
     def _own_hessian(self, point: Point) -> Product:
         middle = self._middle(point)
@@ -153,7 +103,7 @@ class Augmented(Restrictable):
 
     def matrix(self, point: Point) -> jax.Array:
         x, rows = point.x, self.coupled.images.size
-        scratch = max(rows, self.coupled.h.layout.size)
+        scratch = max(rows, self.coupled.layout.size)
         if rows < x.size:  # A few constraints take fewer products by row.
             B = matrix_of(self._adjoint, rows, x.dtype, scratch)
             own = B.T @ jax.vmap(self._middle(point), 1, 1)(B)
@@ -170,10 +120,11 @@ class Augmented(Restrictable):
         return self.g.working_set_size() if isinstance(self.g, Restrictable) else 0
 
     def restrict(self, rows: jax.Array, count: Scalar, previous: Reuse | None = None) -> Smooth:
-        h, previous = self.coupled.h, previous and previous._replace(result=previous.result.g)
+        previous = previous and previous._replace(result=previous.result.g)
+        h = Terms([], self.coupled.layout)  # For the positions of a working set alone.
         used = h.restrict_layout(rows).per_entry(last(count, rows.size))
         return self.replace(
-            g=self.g.restrict(rows, count, previous),  # type: ignore[attr-defined]
+            g=cast(Restrictable, self.g).restrict(rows, count, previous),
             gram=None,
             positions=jnp.where(used, h.positions(rows), h.layout.size),
         )
@@ -184,24 +135,19 @@ class Lagrangian(Problem):
 
     static = ("dtype",)
 
-    def __init__(self, problem: Problem, dtype: Any) -> None:
-        self.dtype = dtype
-        self.plain, self.remainder, self.coupled = problem.loss, problem.remainder, None
-        h, self.h = problem.h, _exact_part(problem.h)
-        whole = not problem.replace(h=self.h).working_set_size()
-        if self.model and whole and problem.loss.forms_matrix(h.layout.size):
-            # A smoothed kink curves on few rows. Only direct solves are quick on such a Hessian.
-            h = h.replace(penalties=list(map(as_coupled, h.penalties, h.layout.shapes)))
-            self.h = _exact_part(h)
-        if h.iterative:
-            self.coupled = Coupled(h, dtype)
+    def __init__(self, problem: Problem, dtype: DType) -> None:
+        self.dtype, self.plain, self.remainder = dtype, problem.loss, problem.remainder
+        h, self.h = problem.h, exact_part(problem.h)
+        self.coupled = (
+            Stack([each.coupled for each in h.penalties], h.layout) if h.iterative else None
+        )
         self.gram = _constant_gram(problem.replace(h=self.h), dtype)
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Nonsmooth | None:
         """The linear model, if it is one with a kink."""
-        model = getattr(self.plain, "model", None)
-        return model if model is not None and model.has_kink else None
+        model = self.plain.model if isinstance(self.plain, LinearPredictor) else None
+        return model if isinstance(model, Nonsmooth) and model.has_kink else None
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -235,10 +181,11 @@ class Lagrangian(Problem):
         """The next v."""
         values = []
         if self.coupled:
-            values.append(self.coupled.slopes(self.coupled.forward(x), self.parts(at)[0]))
+            values.append(_slopes(self.coupled, self.coupled.forward(x), self.parts(at)[0]))
         if self.model:
-            g: Any = self.smoothed(at)
-            values.append(jnp.where(g.model.weights > 0, g.model.next_multipliers(g.predict(x)), 0))
+            g = cast(LinearPredictor, self.smoothed(at))
+            slopes = cast(Nonsmooth, g.model).next_multipliers(g.predict(x))
+            values.append(jnp.where(g.model.weights > 0, slopes, 0))
         return jnp.concatenate(values)
 
     def weights(self, like: jax.Array) -> jax.Array:
@@ -248,15 +195,30 @@ class Lagrangian(Problem):
 
     def at_solution(self, found: FixedPoint) -> Problem:
         """The problem whose multipliers follow the data, so that its solution is the true one."""
-        values, sigma = found.multipliers
+        values, sigma = cast(Multipliers, found.multipliers)
         return self.at(Multipliers(_at_fixed_point(values, self, found), sigma))
 
+    def subgradient(self, solved: Problem, x: jax.Array) -> jax.Array | None:
+        g = solved.loss.g if isinstance(solved.loss, Augmented) else solved.loss
+        return g.evaluate(x).gradient if self.model else None
 
-def _exact_part(h: Terms) -> Terms:
-    return h.replace(penalties=[p.base if isinstance(p, DualPenalty) else p for p in h.penalties])
+
+def exact_part(h: Terms) -> Terms:
+    return h.replace(penalties=[each._replace(coupled=()) for each in h.penalties])
 
 
-def _constant_gram(problem: Problem, dtype: Any) -> jax.Array | None:
+def with_all_coupled(h: Terms) -> Terms:
+    """The same h, with each exact part that has no pieces among the terms φ(Bx)."""
+
+    def coupled(own: Bound, shape: Shape) -> Bound:
+        if own.exact.piecewise_quadratic:
+            return own
+        return Bound.zero((*own.coupled, Coupled(own.exact, Itself(shape))))
+
+    return h.replace(penalties=list(map(coupled, h.penalties, h.layout.shapes)))
+
+
+def _constant_gram(problem: Problem, dtype: DType) -> jax.Array | None:
     """The Hessian of least squares, for all subproblems to share, if it is no larger than X."""
     g, size = problem.predictor, problem.h.layout.size
     if not (g and g.quadratic and g.forms_matrix(size)) or problem.working_set_size():

@@ -1,17 +1,18 @@
 """Scores of predictions for held-out rows, with the values that `cv.glmnet` gives them."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._jax.numerics import along_rows
+from jaxprox.losses.cox import Cox
 from jaxprox.losses.linear import LinearModel
 
 LARGER_IS_BETTER = "auc", "concordance"
 # glmnet keeps probabilities this far from 0 and 1, so that one sure mistake can't decide λ.
-_LEAST_CHANCE = 1e-5
+_LEAST_PROBABILITY = 1e-5
 
 
 class HeldOut(NamedTuple):
@@ -46,7 +47,9 @@ def check_measure(measure: Any, g: LinearModel) -> None:
     if g.shares_terms:
         names = ["deviance", "concordance"]
     elif g.classifies:
-        names = ["deviance", "error"] + ["auc"] * (not g.outputs) + ["mse", "mae"] * g.of_chances
+        names = (
+            ["deviance", "error"] + ["auc"] * (not g.outputs) + ["mse", "mae"] * g.is_cross_entropy
+        )
     else:
         names = ["deviance", "mse"] + ["mae"] * (not g.paired)
     if not isinstance(measure, str) or measure not in names:
@@ -82,8 +85,8 @@ def score(measure: str | None, held: HeldOut, z: jax.Array) -> jax.Array:
 
 def _excess(g: LinearModel, z: jax.Array, y: jax.Array) -> jax.Array:
     loss = g.row_loss(z, y)
-    if g.of_chances:
-        loss = jnp.clip(loss, -jnp.log1p(-_LEAST_CHANCE), -jnp.log(_LEAST_CHANCE))
+    if g.is_cross_entropy:
+        loss = jnp.clip(loss, -jnp.log1p(-_LEAST_PROBABILITY), -jnp.log(_LEAST_PROBABILITY))
     return loss - g.least_row_loss(y)
 
 
@@ -106,7 +109,7 @@ def _auc(z: jax.Array, positive: jax.Array, weights: jax.Array) -> jax.Array:
 
 def _concordance(held: HeldOut, z: jax.Array) -> jax.Array:
     """Harrell's C: the chance that an event has a higher risk than a row that outlives it."""
-    g: Any = held.g
+    g = cast(Cox, held.g)
     events, ranks = held.weights * held.y, _ranks(z)
     # A row censored at the time of an event outlives it, and one that enters then does not.
     time = g.time_rank[held.rows]

@@ -14,22 +14,17 @@ from jaxprox._jax.numerics import (
     along_rows,
     eps,
     maxima,
-    null_curvature,
     quotient,
     reduce_together,
-    sum_of,
 )
-from jaxprox._jax.types import ArrayLike, Product, PyTree
-from jaxprox._linalg.fixed_point import FixedPointSystem
-from jaxprox._linalg.krylov import conjugate_gradients
+from jaxprox._jax.types import ArrayLike, Product
+from jaxprox.losses.predictor import RowTerms
 from jaxprox.losses.smooth import Point
 from jaxprox.penalties.terms import PROX_ACCURACY, Dual
 
 # A sum is known to about ε times the sum of its terms' magnitudes. With this share of that in the
 # scale of the test, float32's default tolerance asks for 8 ε.
 _NOISE_SHARE = 0.1
-# Conjugate gradients find a valley once they have dealt with the few steepest directions.
-_MAX_PRODUCTS = 25
 # A fit with no residual has only its predictions' range for a unit, of which this share counts.
 _RANGE_SHARE = 0.01
 
@@ -91,9 +86,9 @@ def change_in_predictions(
     resists the step: such rows are all that shows a coefficient on its way to infinity.
     """
     assert problem.predictor is not None
-    model, z = problem.predictor.model, point.cache.x
+    model, (z, _, _, curvatures) = problem.predictor.model, RowTerms.at(point)
     counted = True if model.sample_weight is None else along_rows(model.sample_weight > 0, z)
-    share = quotient(z.size * jnp.abs(point.cache.cache), scaling.row_curvatures)
+    share = quotient(z.size * jnp.abs(curvatures), scaling.row_curvatures)
     terms = [problem.h.summands(point.x + move / eps(z)), point.gradient * move]
     far, slope = reduce_together(sums=terms)
     unbounded = far * eps(z) <= jnp.abs(slope) / 10
@@ -130,13 +125,13 @@ def shortfall(
     if problem.remainder is not None:
         return jnp.ones((), move.dtype)
     if g := problem.predictor:
-        along, (z, _, gradient, curvatures) = g.model.identifiable(along), point.cache
-        bend = g.model.bend(z, curvatures, along)
+        along, (z, _, gradient, curvatures) = g.model.identifiable(along), RowTerms.at(point)
+        curving = g.model.curvature_terms(z, curvatures, along)
         noise = quotient(scaling.row_slopes, jnp.sqrt(scaling.row_curvatures))
     else:
-        along, gradient, bend = move, point.gradient, move * problem.g.hessian(point)(move)
+        along, gradient, curving = move, point.gradient, move * problem.g.hessian(point)(move)
         noise = scaling.size + jnp.sqrt(jnp.abs(point.value))
-    slope, curvature = reduce_together(sums=[gradient * along, bend])
+    slope, curvature = reduce_together(sums=[gradient * along, curving])
     here, there, beyond = (problem.h.summands(point.x + k * move) for k in range(3))
     rounding = 4 * jnp.abs(here) + noise / 4 * jnp.sqrt(scaling.diagonal) * jnp.abs(move)
     terms = [there - here + eps(move) * rounding, jnp.abs(beyond - 2 * there + here)]
@@ -152,32 +147,3 @@ def _share(part: jax.Array, rest: jax.Array) -> jax.Array:
 def visible_violation(tol: jax.Array) -> jax.Array:
     """The KKT violation that an error of √tol causes in a valley of relative curvature tol."""
     return jnp.maximum(tol**1.5, eps(tol))
-
-
-def newton_step_length(problem: Problem, state: PyTree, hessian: Product) -> jax.Array:
-    """The relative Newton step, for a solver that has no factorisation to give it.
-
-    It is the semismooth Newton step, from a few steps of conjugate gradients, which can only fall
-    short of it. For an iterative prox it is just the proximal gradient step.
-    """
-    point, scaling = state.point, state.scaling
-    target = problem.forward_backward(point, scaling.step, state.dual)[0]
-    move, decrease = target - point.x, jnp.abs(problem.predicted_change(point, target))
-    if not problem.h.iterative:
-        ridge = null_curvature(move) / scaling.step
-        system = FixedPointSystem.at(
-            lambda u: problem.h.prox(u, scaling.step, None)[0],
-            point.x - scaling.step * point.gradient,
-            lambda v: hessian(v) + ridge * v,
-            scaling.step,
-        )
-        # Off the support the move is within the tolerance, so its effect on the rest is left out.
-        accuracy, rhs = visible_violation(state.tol) / state.violation, system.P(move / system.root)
-        z = conjugate_gradients(system.M, rhs, accuracy, _MAX_PRODUCTS, truncate=True)[0]
-        correction = jnp.where(accuracy < 1, system.correction(move, z), 0)
-        move, decrease = move + correction, decrease + jnp.abs(sum_of(z * rhs))
-    along = problem.predictor.predict(move) if problem.predictor else None
-    factor = shortfall(problem, point, scaling, move, along)
-    if along is not None:
-        return change_in_predictions(problem, point, scaling, move, along, factor)
-    return relative_decrement(point, scaling, hessian, target, factor * decrease)

@@ -1,6 +1,6 @@
 """Outside a trace, small data are padded to a few standard shapes, which share their programs."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -9,42 +9,18 @@ from jaxprox._core.arguments import Arguments
 from jaxprox._input.arrays import pad_to
 from jaxprox._jax.layout import Layout
 from jaxprox._jax.module import is_traced
-from jaxprox._jax.xla import is_eager
 from jaxprox.losses.linear import LinearModel
-from jaxprox.operators.dense import Dense
 from jaxprox.solution import Solution
 
-# Entries of X up to which a solve takes about a millisecond, against seconds for compiling it.
-_SMALL = 2**17
-_LEAST_ROWS, _LEAST_COLUMNS = 128, 32
 
-
-def padded(arguments: Arguments) -> Arguments:
-    """The same problem with rows of zero weight, and with columns of zeros if h allows them."""
-    loss, h = arguments.loss, arguments.terms
-    # A user's subclass may hold other data for each row, which nothing here could pad.
-    ours = type(loss).__module__.startswith("jaxprox.")
-    if not ours or not isinstance(loss, LinearModel) or type(loss.X) is not Dense:
+def padded(arguments: Arguments, shape: tuple[int, int] | None) -> Arguments:
+    """The same problem on an X of this shape, with rows of zero weight and columns of zeros."""
+    if shape is None:
         return arguments
-    if not is_eager(arguments) or any(
-        getattr(a, "committed", 0) for a in jax.tree.leaves(arguments)
-    ):
-        return arguments
-    n, p = loss.X.shape
-    any_shape = h.split()[0].piecewise_quadratic and not any(map(np.ndim, jax.tree.leaves(h)))
-    n, p = _standard(n, _LEAST_ROWS), _standard(p, _LEAST_COLUMNS) if any_shape else p
-    if n * p > _SMALL:
-        return arguments
-    loss, x0 = loss.padded(n, p), arguments.x0
+    loss, x0 = cast(LinearModel, arguments.loss).padded(*shape), arguments.x0
     if x0 is not None:
         x0 = jax.tree.map(lambda a, like: pad_to(a, like.shape), x0, loss.template)
-    return Arguments(loss, h.replace(layout=Layout.of(loss.template)), x0)
-
-
-def _standard(size: int, least: int) -> int:
-    """The next of two sizes in each octave."""
-    step = max(least, 2 ** (size - 1).bit_length() // 4)
-    return size + -size % step
+    return Arguments(loss, arguments.terms.replace(layout=Layout.of(loss.template)), x0)
 
 
 def trimmed(solution: Solution, original: Arguments) -> Solution:

@@ -1,6 +1,6 @@
 """g + h on flat vectors."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,12 +8,17 @@ import jax.numpy as jnp
 from jaxprox._jax.module import Module
 from jaxprox._jax.numerics import reduce_together, sum_of
 from jaxprox._jax.types import PyTree
+from jaxprox.losses.plus_separable import PlusSeparable
 from jaxprox.losses.predictor import LinearPredictor
-from jaxprox.losses.smooth import PlusSeparable, Point, Restrictable, Smooth, linearization_error
+from jaxprox.losses.smooth import Point, Restrictable, Smooth, linearization_error
 from jaxprox.penalties.terms import Dual, Terms
 
-# This many copies of the data are no concern, nor are copies with this many entries in all.
-_FEW_COPIES, _SMALL_BATCH = 3, 2**18
+
+class Multipliers(NamedTuple):
+    """v and σ in flat vectors: those of the terms φ(Bx), and then those of the loss's rows."""
+
+    values: jax.Array
+    sigma: jax.Array
 
 
 class Problem(Module):
@@ -41,14 +46,32 @@ class Problem(Module):
         """Whether g has a kink, or h has no exact prox."""
         return self.h.iterative or (self.predictor is not None and self.predictor.model.has_kink)
 
+    @property
+    def may_recede(self) -> bool:
+        """Whether the types of g and h allow a direction of recession, for positive scalars."""
+        if self.h.iterative or not self.loss.may_recede:
+            return False
+        # A lone intercept is the loss's own concern.
+        penalties = self.h.penalties[:1] if self.predictor else self.h.penalties
+        weights = (a for a in jax.tree.leaves(penalties) if jnp.result_type(a).kind == "f")
+        open_ended = any(h.is_zero or (h.constrains and h.exact.separable) for h in penalties)
+        return open_ended or self.remainder is not None or any(map(jnp.ndim, weights))
+
     def at_solution(self, found: PyTree) -> "Problem":
         """The problem to differentiate."""
         return self
+
+    def subgradient(self, solved: "Problem", x: jax.Array) -> jax.Array | None:
+        """For a loss with a kink, the one that proves x optimal, given `at_solution`'s problem."""
+        return None
 
     @property
     def predictor(self) -> LinearPredictor | None:
         """The loss, if it is a function of linear predictions."""
         return self.loss if isinstance(self.loss, LinearPredictor) else None
+
+    def without_matrices(self) -> Self:
+        return self.replace(loss=self.loss.replace(matrix_free=True))
 
     def for_derivatives(self) -> Self:
         """The same problem, in which a weight that is zero may still have a derivative."""
@@ -59,7 +82,7 @@ class Problem(Module):
 
     def extend(self, x: jax.Array, cache: PyTree) -> Point:
         """g at x, from the cache of a point with the same nonzero entries."""
-        g, point = self.g, self.loss.extend(x, cache)  # type: ignore[attr-defined]
+        g, point = self.g, self.loss.extend(x, cache)
         return g.added_to(point) if isinstance(g, PlusSeparable) else point
 
     def objective(self, point: Point) -> jax.Array:
@@ -81,7 +104,7 @@ class Problem(Module):
         return jnp.where(jnp.all(jnp.isfinite(moved)), moved, x)
 
     def predicted_change(self, start: Point, target: jax.Array) -> jax.Array:
-        """Δ, the change in g + h on the way to `target` if g were linear."""
+        """Δ, the change in g + h from `start` to `target` if g were linear."""
         linear, penalty = reduce_together(sums=self.predicted_terms(start, target))
         return linear + penalty
 
@@ -97,28 +120,11 @@ class Problem(Module):
 
     def working_set_size(self) -> int:
         """The most rows in a working set, or 0 if g or h can't use one."""
-        sparse = self.h.penalties[0].restrictable and self.h.layout.shapes[0]
+        first = self.h.penalties[0]
+        sparse = first.exact.restrictable and not first.coupled and self.h.layout.shapes[0]
         if not sparse or self.matrix_free or not isinstance(self.loss, Restrictable):
             return 0
         return self.loss.working_set_size()
-
-
-def sharing_data(size: int, batched: PyTree, args: PyTree) -> PyTree:
-    """The arguments for a vectorised batch. If it shares g's data, it uses only products.
-
-    Those become matrix-matrix products. A working set or a Gram matrix would be a copy of the
-    data for each element.
-    """
-
-    def adapted(g: PyTree, flags: PyTree) -> PyTree:
-        if not isinstance(g, Smooth):
-            return g
-        pairs = zip(jax.tree.leaves(g), jax.tree.leaves(flags), strict=True)
-        entries, own = max(((a.size // size**flag, flag) for a, flag in pairs), default=(0, True))
-        shared = not own and size > _FEW_COPIES and size * entries > _SMALL_BATCH
-        return g.replace(matrix_free=True) if shared else g
-
-    return jax.tree.map(adapted, args, batched, is_leaf=lambda node: isinstance(node, Smooth))
 
 
 class _InUserBasis(Module):

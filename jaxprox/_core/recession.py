@@ -16,8 +16,8 @@ from jaxprox._jax.control import repeat, when
 from jaxprox._jax.numerics import eps, largest, quotient, reduce_together, some
 from jaxprox._jax.types import Product, Scalar
 from jaxprox._linalg.krylov import conjugate_gradients
+from jaxprox.losses.predictor import RowTerms
 from jaxprox.losses.smooth import Point
-from jaxprox.penalties.separable import Zero
 
 # Inverse iteration: its most rounds, and the accuracy and the most products of each. A round costs
 # the flat part at most a thirtieth, so two thirds of it are left.
@@ -27,20 +27,6 @@ _ROUNDS, _ACCURACY, _MAX_PRODUCTS = 12, 1e-4, 200
 _TAIL = 1 / 100
 # No tail is lost in rounding while the predictions are all within this of zero.
 _MODERATE = 4
-
-
-def is_possible(problem: Problem) -> bool:
-    """Whether the types of g and h leave room for it. A scalar weight is taken to be positive."""
-    g, penalties = problem.predictor, problem.h.penalties
-    if problem.h.iterative or not (g.model.may_run_off if g else problem.loss.may_run_off):
-        return False
-    # A lone intercept is the loss's own concern.
-    penalties = penalties[:1] if g else penalties
-    weights = [
-        a for a in jax.tree.leaves(penalties) if jnp.issubdtype(jnp.result_type(a), jnp.floating)
-    ]
-    open_ended = any(isinstance(h, Zero) or (h.constrains and h.separable) for h in penalties)
-    return open_ended or problem.remainder is not None or any(map(jnp.ndim, weights))
 
 
 def direction(
@@ -53,7 +39,7 @@ def direction(
     else:
         features = free.reshape(predictor.model.X.shape[1], -1)
         wanted &= some(features[: len(features) - predictor.model.intercept])
-        wanted &= largest(predictor.model.with_offset(point.cache.x)) > _MODERATE
+        wanted &= largest(predictor.model.with_offset(RowTerms.at(point).predictions)) > _MODERATE
 
     def search(zeros: jax.Array, problem: Problem, point: Point, start: jax.Array) -> jax.Array:
         g = problem.loss
@@ -93,10 +79,10 @@ def _flat_part(hessian: Product, x: jax.Array, tol: jax.Array) -> jax.Array:
 
 
 def _is_tail(problem: Problem, point: Point, flat: jax.Array, root: jax.Array) -> jax.Array:
-    """Whether g's slope along the move shrinks exponentially, and never turns."""
+    """Whether g's slope along the move shrinks exponentially, and keeps its sign."""
     g, here, move = problem.loss, point.x, quotient(flat, root)
     if predictor := problem.predictor:
-        g, here = predictor.outer, point.cache.x
+        g, here = predictor.outer, RowTerms.at(point).predictions
         move = flat = predictor.model.identifiable(predictor.predict(move))
     move = jnp.where(jnp.abs(flat) > 64 * eps(move) * largest(flat), move, 0)
 

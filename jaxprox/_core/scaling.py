@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem
 from jaxprox._jax.numerics import eps, largest, quotient, reduce_together, sum_of
+from jaxprox.losses.predictor import RowTerms
 from jaxprox.losses.smooth import Point
 
 
@@ -57,7 +58,7 @@ class Scaling(NamedTuple):
         scale = jnp.maximum(jnp.where(scale == 0, idle, scale), least)
         totals = [jnp.zeros_like(size)] * 3
         if problem.predictor:
-            z, _, slopes, curvatures = point.cache
+            z, _, slopes, curvatures = RowTerms.at(point)
             rows = slopes, curvatures, curvatures * z * z
             totals = reduce_together(sums=[jnp.abs(each) for each in rows])
         return cls(diagonal, scale, h.tied_steps(1 / scale**2), size, magnitude, *totals)

@@ -12,17 +12,19 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._core.implicit import FixedPoint, rows_of_support, system_at
+from jaxprox._core.fixed_point import FixedPoint
 from jaxprox._core.problem import Problem
+from jaxprox._core.support_system import rows_of_support, system_at
 from jaxprox._core.working_set import Selection, Subspace
 from jaxprox._jax.batching import serial_vmap
 from jaxprox._jax.control import precise, when
 from jaxprox._jax.tangents import perturbed_part, straight_through, with_tangent
+from jaxprox._jax.tracing import Traced
 from jaxprox._jax.types import Product, PyTree
 from jaxprox._linalg.direct import solve_dense
 from jaxprox._linalg.krylov import differentiable_solve, solve_iteratively
 from jaxprox._linalg.probing import matrix_of
-from jaxprox.losses.predictor import LinearPredictor
+from jaxprox.losses.predictor import LinearPredictor, RowTerms
 from jaxprox.losses.smooth import Point
 from jaxprox.operators.dense import gram_of
 
@@ -38,7 +40,7 @@ class Fit(NamedTuple):
     problem: Problem
     point: Point
     step: jax.Array
-    decode: Any
+    decode: Traced
     """The map to the user's variables, as a pytree."""
 
 
@@ -51,8 +53,9 @@ class Sensitivity:
         if rows is not None:
             self.part = Selection.of(fit.problem, rows).subspace(fit.problem)
         problem, self.fit = self.part.problem, fit
+        self.rows = RowTerms.at(fit.point)
         self.g = cast(LinearPredictor, problem.predictor)
-        self.model, self.z = self.g.model, fit.point.cache.x
+        self.model, self.z = self.g.model, self.rows.predictions
         point = self.part.point(fit.point)
         self._system = system = system_at(problem, point, fit.step[self.part.at], None)
         self.matrix = None
@@ -76,7 +79,7 @@ class Sensitivity:
         product = self.model.row_hessian(self.z)(v)
         if not self.model.elementwise:
             return product
-        return straight_through(self.fit.point.cache.cache * v, product)
+        return straight_through(self.rows.curvatures * v, product)
 
     def times(self, force: jax.Array) -> jax.Array:
         """K·force."""

@@ -1,6 +1,6 @@
 """Penalising the coefficients of columns with unit variance."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,13 @@ from jax import lax
 from jaxprox._jax.layout import ravel
 from jaxprox._jax.numerics import eps
 from jaxprox.losses.base import Loss, Objective, Parametrization
-from jaxprox.losses.linear import require_linear_model
+from jaxprox.losses.linear import LinearModel, require_linear_model
 from jaxprox.operators.dense import Dense
 from jaxprox.operators.intercept import centred, column_centres
 from jaxprox.operators.sparse import Sparse
 
 
-def marked(g: Objective, standardize: bool) -> Any:
+def marked(g: Objective, standardize: bool) -> Objective:
     """g, to be standardised inside the solve if that is asked for."""
     if not standardize:
         return g
@@ -29,10 +29,9 @@ def marked(g: Objective, standardize: bool) -> Any:
 
 def standardized(loss: Loss) -> tuple[Loss, jax.Array | None]:
     """The loss on scaled columns, and what its x is to be divided by, if it is marked."""
-    if not getattr(loss, "standardize", False):
+    if not isinstance(loss, LinearModel) or not loss.standardize:
         return loss, None
-    g: Any = loss
-    weights = g.weights
+    g, weights = loss, loss.weights
     X = centred(g.X, column_centres(*lax.stop_gradient((g.X, weights))))[0]
     # What is left of the mean is subtracted last, so a sparse X stays sparse.
     squares = X.column_squares(weights)
@@ -42,7 +41,9 @@ def standardized(loss: Loss) -> tuple[Loss, jax.Array | None]:
     shape = spreads.shape + g.outputs
     units = [jnp.broadcast_to(spreads.reshape(-1, *(1,) * len(g.outputs)), shape)]
     units += [jnp.ones(g.outputs, spreads.dtype)] * g.intercept
-    return g.replace(X=g.X.scaled(1 / spreads), standardize=False), ravel(units)
+    return g.replace(X=cast(Dense | Sparse, g.X).scaled(1 / spreads), standardize=False), ravel(
+        units
+    )
 
 
 def in_units(form: Parametrization, units: jax.Array | None) -> Parametrization:

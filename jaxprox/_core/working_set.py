@@ -1,6 +1,6 @@
 """The rows of x that are nonzero or about to be, and the problem on them."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._jax.control import when
 from jaxprox._jax.numerics import last, maxima, quotient, reduce_together
 from jaxprox._jax.types import DType, Scalar
-from jaxprox.losses.smooth import Point, Smooth
+from jaxprox.losses.smooth import Point, Restrictable, Smooth
 from jaxprox.operators.base import Reuse
 from jaxprox.operators.tiles import TILE
 
@@ -46,7 +46,7 @@ class Selection(NamedTuple):
     """Whether each row of x is in the set."""
     loss: Smooth
     fits: jax.Array
-    """Whether the set can hold the support."""
+    """Whether the set can hold the support. If not, the next update chooses it anew."""
     kept: jax.Array
     """The rows that the last update left in place."""
     violators: jax.Array
@@ -59,25 +59,17 @@ class Selection(NamedTuple):
         rows, none = jnp.arange(problem.working_set_size(), dtype=jnp.int32), jnp.int32(0)
         loss = jax.eval_shape(lambda g: g.restrict(rows, none), problem.loss)
         members = jnp.zeros(problem.h.layout.shapes[0][0], bool)
-        return cls(
-            rows,
-            none,
-            members,
-            jax.tree.map(jnp.zeros_like, loss),
-            none > 0,
-            none,
-            none,
-            jnp.zeros((), dtype),
-        )
+        blank = jax.tree.map(jnp.zeros_like, loss)
+        return cls(rows, none, members, blank, none > 0, none, none, jnp.zeros((), dtype))
 
     @classmethod
     def of(cls, problem: Problem, rows: jax.Array) -> Self:
         """The set of all these rows, which is not to be updated."""
         count, unknown = jnp.int32(rows.size), dict.fromkeys(cls._fields)
-        loss = problem.loss.restrict(rows, count)  # type: ignore[attr-defined]
+        loss = cast(Restrictable, problem.loss).restrict(rows, count)
         return cls(**unknown | {"rows": rows, "used": count, "loss": loss})  # type: ignore[arg-type]
 
-    def updated(self, problem: Problem, point: Point, step: jax.Array, anew: jax.Array) -> Self:
+    def updated(self, problem: Problem, point: Point, step: jax.Array) -> Self:
         """The set with the worst KKT violators added. If it is full, its zero rows leave."""
         x, size, h = point.x, self.rows.size, problem.h
 
@@ -85,7 +77,7 @@ class Selection(NamedTuple):
             # With one step for all, a zero row moves by the amount that its gradient exceeds λ.
             return h.by_row(jnp.abs(h.prox(x - step * gradient, jnp.full_like(x, step), None)[0]))
 
-        anew |= ~self.fits
+        anew = ~self.fits
         nonzero, violation, members = (
             h.by_row(jnp.abs(x)) > 0,
             moves(point.gradient),
@@ -124,7 +116,7 @@ class Selection(NamedTuple):
 
     def holding(self, problem: Problem, rows: jax.Array, count: jax.Array, kept: Scalar) -> Self:
         """The set of the last `used` rows, of which the last `kept` are as before."""
-        loss = problem.loss.restrict(rows, count, Reuse(self.loss, kept))  # type: ignore[attr-defined]
+        loss = cast(Restrictable, problem.loss).restrict(rows, count, Reuse(self.loss, kept))
         members = jnp.zeros_like(self.members).at[rows].set(last(count, rows.size))
         return self._replace(
             rows=rows, used=count, members=members, loss=loss, kept=jnp.int32(kept)

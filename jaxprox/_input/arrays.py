@@ -122,12 +122,17 @@ def extreme(dtype: DType) -> float:
     return float(jnp.finfo(dtype).max) ** 0.49
 
 
+def infinite_weight(dtype: DType) -> float:
+    """What stands for a weight of ∞. It lies just beyond `extreme`, so no λ is taken for it."""
+    return float(jnp.finfo(dtype).max) ** 0.491
+
+
 def capped(weight: ArrayLike, dtype: DType) -> ArrayLike:
     """A penalty's weight, with ∞ made a number that holds x at zero but gives no 0·∞."""
     if not is_traced(weight) and not np.any(np.asarray(weight) == np.inf):
         return weight
     xp: Any = jnp if is_traced(weight) else np
-    return xp.where(weight == np.inf, extreme(dtype), weight).astype(dtype)
+    return xp.where(weight == np.inf, infinite_weight(dtype), weight).astype(dtype)
 
 
 def as_key(key: Any) -> jax.Array:

@@ -16,7 +16,7 @@ T = TypeVar("T")
 def when(condition: Scalar, change: Callable[..., T], value: T, *data: PyTree) -> T:
     """`change(value, *data)` if `condition`, else `value`.
 
-    A loop of at most one turn, because `vmap` turns `lax.cond` into a select: that runs the
+    A loop of at most one iteration, because `vmap` turns `lax.cond` into a select: that runs the
     branch even if no element needs it, and copies the data it closes over for each. XLA may move
     out of a loop any work that does not depend on `value`, unless it depends on `data`.
     """
@@ -37,7 +37,7 @@ def has_doubled(count: jax.Array, first: int) -> jax.Array:
 
 def repeat(body: Callable[[T], tuple[T, Scalar]], value: T, at_all: Scalar = True) -> T:
     """Run `body`, which returns the new value and whether to go on, until it says no."""
-    # With a single flag, jax 0.10 spends a fifth of its compile time trying to count the turns.
+    # With a single flag, jax 0.10 spends a fifth of its compile time trying to find its length.
     no = jnp.asarray(False)
     return lax.while_loop(
         lambda carry: carry[1] | carry[2],

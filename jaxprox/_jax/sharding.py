@@ -40,14 +40,19 @@ def on_any_mesh(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def on_traced_mesh(
-    function: Callable[..., T], mesh: AbstractMesh | None, types: list[Any]
+    function: Callable[..., T], mesh: AbstractMesh | None, specs: list[PartitionSpec]
 ) -> Callable[..., T]:
     """The way back, for a user's function that was traced on the Explicit axes of `mesh`."""
     current = jax.sharding.get_abstract_mesh()
     if mesh is None or current.empty or current == mesh:
         return function
-    specs = tuple(each.sharding.spec for each in types)
-    return jax.sharding.explicit_axes(function, axes=mesh.explicit_axes, in_sharding=specs)
+    return jax.sharding.explicit_axes(function, axes=mesh.explicit_axes, in_sharding=tuple(specs))
+
+
+def row_axes(array: jax.Array) -> tuple[str, ...]:
+    """The Explicit axes over which an array's rows are sharded."""
+    axes = jax.typeof(array).sharding.spec[0] or ()
+    return axes if isinstance(axes, tuple) else (axes,)
 
 
 def explicit_mesh(types: Iterable[Any]) -> AbstractMesh | None:

@@ -1,6 +1,7 @@
 """A user's function as a pytree: what it closes over becomes its leaves."""
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
@@ -60,6 +61,26 @@ class Traced(Module):
         # Recomputed for a derivative, so that no value leaves it with the types of the inside.
         return per_device(jax.checkpoint(Traced._call))(self, *args)
 
+    def for_each_row(self, axes: tuple[str, ...], *args: jax.Array) -> PyTree:
+        """`vmap` of it, over rows that were sharded on these Explicit axes.
+
+        Going back to those axes for one row at a time would have all the rows replicated.
+        """
+        mesh, count = self.program.mesh, len(self.captured)
+        if not (mesh and axes) or len(args[0]) % math.prod(mesh.shape[axis] for axis in axes):
+            return jax.vmap(self)(*args)
+
+        def mapped(*values: jax.Array) -> PyTree:
+            return jax.vmap(self.replace(captured=list(values[:count])))(*values[count:])
+
+        specs = self._specs[:count] + [jax.P(axes)] * len(args)
+        return on_traced_mesh(mapped, mesh, specs)(*self.captured, *args)
+
+    @property
+    def _specs(self) -> list[jax.P]:
+        types: list[Any] = [variable.aval for variable in self.program.jaxpr.invars]
+        return [each.sharding.spec for each in types]
+
     def concrete_at(self, *args: PyTree) -> PyTree:
         """The result, which even inside `jit` is concrete if all that it depends on is."""
         if self.varies or varying_axes(self):
@@ -79,7 +100,7 @@ class Traced(Module):
         if manual_axes():
             values = [typed_as(_varying([t]), a) for a, t in zip(values, types, strict=True)]
         evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, [])
-        outputs = on_traced_mesh(evaluate, self.program.mesh, types)(*values)
+        outputs = on_traced_mesh(evaluate, self.program.mesh, self._specs)(*values)
         return structure_of(self.result).unflatten(typed_as(frozenset(), outputs))
 
 

@@ -12,6 +12,8 @@ Scalar: TypeAlias = chex.Numeric
 """A number or a flag, which may be traced."""
 Product: TypeAlias = Callable[[jax.Array], jax.Array]
 """A linear map."""
+Rows: TypeAlias = slice | jax.Array
+"""An index of some rows."""
 
 # Type checkers can't follow these, so the names are for the reader.
 ArrayLike: TypeAlias = Any

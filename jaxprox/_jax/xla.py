@@ -37,7 +37,7 @@ def without_constant_folding(tree: T) -> T:
 
 
 def in_one_kernel(function: Callable[[], T]) -> T:
-    """`function()`, compiled for a CPU as one kernel, in which a loop's turn takes nanoseconds.
+    """`function()`, compiled for a CPU as one kernel, in which an iteration takes nanoseconds.
 
     It must hold no scatter, sort, factorisation, matrix-matrix product or sum of thousands of
     terms, so never a user's code. `vmap` would bring in some of those, and takes the hint off.

@@ -64,10 +64,10 @@ def _sweep(
     # Residuals of earlier rounds come in a second pass, once all that they still hold is taken out.
     passes = jnp.sum(change != 0, axis=0) > 1
 
-    def eliminate(turn: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        (gram, residuals, used), k = carry, turn % len(index)
+    def eliminate(count: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        (gram, residuals, used), k = carry, count % len(index)
         pivots = (
-            usable[k] & (passes[k] == (turn > k)) & (gram[k, k] > jnp.maximum(small[k], noise[k]))
+            usable[k] & (passes[k] == (count > k)) & (gram[k, k] > jnp.maximum(small[k], noise[k]))
         )
         used |= pivots & (index == k)
         shares = jnp.where(pivots & ~used, gram[k] / gram[k, k], 0)

@@ -82,11 +82,11 @@ def level(estimates: jax.Array, spread: float) -> jax.Array:
 def equilibrate(product: Product, size: int, dtype: DType) -> jax.Array:
     """A diagonal D that gives D^-½ H D^-½ rows of about unit norm (Ruiz's iteration, probed)."""
 
-    def improve(turn: jax.Array, diagonal: jax.Array) -> jax.Array:
+    def improve(sweep: jax.Array, diagonal: jax.Array) -> jax.Array:
         unit = quotient(1, jnp.sqrt(diagonal))
-        squares = mean_square(lambda v: unit * product(unit * v), (size,), dtype, 8, turn)
+        squares = mean_square(lambda v: unit * product(unit * v), (size,), dtype, 8, sweep)
         # A few probes can all cancel in a short row, which must not erase its estimate.
-        return jnp.where((squares > 0) | (turn == 0), diagonal * jnp.sqrt(squares), diagonal)
+        return jnp.where((squares > 0) | (sweep == 0), diagonal * jnp.sqrt(squares), diagonal)
 
-    # Each turn halves the logarithm of the imbalance: six take 1e16 below 2.
+    # Each sweep halves the logarithm of the imbalance: six take 1e16 below 2.
     return level(lax.fori_loop(0, 6, improve, jnp.ones(size, dtype)), spread=4)

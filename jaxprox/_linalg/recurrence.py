@@ -27,7 +27,7 @@ def running_max(values: jax.Array, restarts: jax.Array | None = None) -> jax.Arr
             return lax.cummax(values)
         return lax.associative_scan(join, (restarts, values))[1]
 
-    return by_platform(cpu=lambda: _in_turn(update, values, -jnp.inf), accelerator=at_once)
+    return by_platform(cpu=lambda: _sequentially(update, values, -jnp.inf), accelerator=at_once)
 
 
 def running_sum(decay: jax.Array, terms: jax.Array) -> jax.Array:
@@ -56,22 +56,22 @@ def _accumulate(decay: jax.Array, terms: jax.Array) -> jax.Array:
         return a[0] * b[0], b[0] * a[1] + b[1]
 
     return by_platform(
-        cpu=lambda: _in_turn(lambda i, total: decay[i] * total + terms[i], terms, 0),
+        cpu=lambda: _sequentially(lambda i, total: decay[i] * total + terms[i], terms, 0),
         accelerator=lambda: lax.associative_scan(join, (along_rows(decay, terms), terms))[1],
     )
 
 
-def _in_turn(update: Callable[..., jax.Array], like: jax.Array, first: float) -> jax.Array:
+def _sequentially(update: Callable[..., jax.Array], like: jax.Array, first: float) -> jax.Array:
     """The states of `update(i, state)`. XLA's own cumulative sums take a CPU four times as long."""
 
-    def turn(i: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def store(i: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         state = update(i, carry[0])
         return state, lax.dynamic_update_index_in_dim(carry[1], state, i, 0)
 
     def loop() -> jax.Array:
         start = jnp.full(like.shape[1:], first, like.dtype), jnp.zeros_like(like)
         return lax.while_loop(
-            lambda c: c[0] < len(like), lambda c: (c[0] + 1, turn(*c)), (jnp.uint32(0), start)
+            lambda c: c[0] < len(like), lambda c: (c[0] + 1, store(*c)), (jnp.uint32(0), start)
         )[1][1]
 
     return in_one_kernel(loop)

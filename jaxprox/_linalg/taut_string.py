@@ -24,7 +24,7 @@ def taut_string(u: jax.Array, weights: jax.Array, rise: ArrayLike, fall: ArrayLi
     there too. As in quicksort, each entry is then visited about log n times, and at most n.
     """
     given = u, weights, jnp.asarray(rise, u.dtype), jnp.asarray(fall, u.dtype)
-    jumps = by_platform(*lax.stop_gradient(given), cpu=_in_turn, accelerator=_at_once)
+    jumps = by_platform(*lax.stop_gradient(given), cpu=_sequentially, accelerator=_at_once)
     return _fitted(*given, jumps)
 
 
@@ -82,7 +82,7 @@ def _at_once(u: jax.Array, w: jax.Array, rise: jax.Array, fall: jax.Array) -> ja
 
 
 @jax.custom_batching.sequential_vmap
-def _in_turn(u: jax.Array, w: jax.Array, rise: jax.Array, fall: jax.Array) -> jax.Array:
+def _sequentially(u: jax.Array, w: jax.Array, rise: jax.Array, fall: jax.Array) -> jax.Array:
     """The same jumps, a piece at a time, which on a CPU is several times as fast."""
     final, zero = jnp.uint32(u.size - 1), jnp.zeros((), u.dtype)
 

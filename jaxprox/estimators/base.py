@@ -23,8 +23,10 @@ from jaxprox._input.frames import (
 )
 from jaxprox._jax.layout import structure_of
 from jaxprox._jax.types import ArrayLike, MatrixLike, PenaltyTree
+from jaxprox.losses.linear import LinearModel
 from jaxprox.solution import ConvergenceWarning, Solution
 from jaxprox.solve import WARNING_CATEGORY, minimize
+from jaxprox.solvers.base import Solver
 
 _SPARSE = "csr", "csc"
 FLOATS = np.float64, np.float32
@@ -118,12 +120,16 @@ class LinearEstimator(BaseEstimator):
     def _takes_labels(self) -> bool:
         return False
 
-    def _loss(self, loss: Callable[..., Any], data: Data) -> Any:
+    def _loss(self, loss: Callable[..., LinearModel], data: Data) -> LinearModel:
         g = loss(data.X, data.y, intercept=self.fit_intercept, sample_weight=data.weights)
         return g.replace(_frame_labels=data.columns)
 
     def _solve(
-        self, loss: Callable[..., Any], data: Data, h: PenaltyTree, solver: Any = None
+        self,
+        loss: Callable[..., LinearModel],
+        data: Data,
+        h: PenaltyTree,
+        solver: Solver | None = None,
     ) -> None:
         """Set `coef_`, `intercept_` and `n_iter_`, in scikit-learn's shapes for a regression."""
         with solving():

@@ -14,6 +14,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from jaxprox._jax.types import ArrayLike
 from jaxprox.cross_validation import CrossValidation, cross_validate
 from jaxprox.estimators.base import ONE_THREAD, Data, LinearEstimator, solving
+from jaxprox.losses.linear import LinearModel
 from jaxprox.paths import PenaltyFamily
 
 
@@ -41,7 +42,12 @@ class CrossValidated(LinearEstimator):
             return list(splitter.split(data.X, data.y, **params))
 
     def _validate(
-        self, loss: Callable[..., Any], data: Data, penalty: PenaltyFamily, splits: Any, **more: Any
+        self,
+        loss: Callable[..., LinearModel],
+        data: Data,
+        penalty: PenaltyFamily,
+        splits: Any,
+        **more: Any,
     ) -> CrossValidation:
         if isinstance(self.alphas, numbers.Integral):
             more |= {"num": self.alphas, "ratio": self.eps}
@@ -53,7 +59,12 @@ class CrossValidated(LinearEstimator):
         )
 
     def _choose(
-        self, loss: Callable[..., Any], data: Data, penalty: PenaltyFamily, params: Any, **more: Any
+        self,
+        loss: Callable[..., LinearModel],
+        data: Data,
+        penalty: PenaltyFamily,
+        params: Any,
+        **more: Any,
     ) -> None:
         """Choose `alpha_` as glmnet does, and take the fit on all rows from the path."""
         with solving():

@@ -10,6 +10,8 @@ from jaxprox import losses, penalties
 from jaxprox._jax.types import ArrayLike, MatrixLike, PenaltyTree
 from jaxprox.estimators.base import Data, MultiOutput, solving
 from jaxprox.estimators.cross_validated import CrossValidated
+from jaxprox.losses.linear import LinearModel
+from jaxprox.solvers.base import Solver
 
 
 def _parameters(part: Any) -> dict[str, Any]:
@@ -33,7 +35,7 @@ def _with_parameters(part: Any, changes: dict[str, Any]) -> Any:
 
 
 class _General(MultiOutput):
-    loss: Callable[..., Any] | None
+    loss: Callable[..., LinearModel] | None
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, and with `deep` those of the loss and penalty, as in `penalty__lam`."""
@@ -71,7 +73,7 @@ class _General(MultiOutput):
     def _takes_labels(self) -> bool:
         return self._kind().classifies
 
-    def _loss(self, loss: Callable[..., Any], data: Data) -> Any:
+    def _loss(self, loss: Callable[..., LinearModel], data: Data) -> LinearModel:
         g = super()._loss(loss, data)
         self._fitted_kind = type(g)
         return g
@@ -92,10 +94,10 @@ class GeneralizedLinearEstimator(_General):
 
     def __init__(
         self,
-        loss: Callable[..., Any] | None = None,
+        loss: Callable[..., LinearModel] | None = None,
         penalty: PenaltyTree = None,
         *,
-        solver: Any = None,
+        solver: Solver | None = None,
         fit_intercept: bool = True,
         tol: float | None = None,
         max_iter: int | None = None,
@@ -131,7 +133,7 @@ class GeneralizedLinearEstimatorCV(_General, CrossValidated):
 
     def __init__(
         self,
-        loss: Callable[..., Any] | None = None,
+        loss: Callable[..., LinearModel] | None = None,
         penalty: Any = None,
         *,
         alphas: ArrayLike = 100,
@@ -139,7 +141,7 @@ class GeneralizedLinearEstimatorCV(_General, CrossValidated):
         cv: Any = None,
         measure: Any = None,
         standardize: bool = False,
-        solver: Any = None,
+        solver: Solver | None = None,
         fit_intercept: bool = True,
         tol: float | None = None,
         max_iter: int | None = None,

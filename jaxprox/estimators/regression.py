@@ -13,6 +13,7 @@ from jaxprox._core.arguments import default_tol
 from jaxprox._jax.types import ArrayLike, MatrixLike
 from jaxprox.estimators.base import (
     Data,
+    LinearEstimator,
     MultiOutput,
     Regressor,
     check_choice,
@@ -42,7 +43,7 @@ class _SparseCoefficients:
 
 
 def _duality_gap(
-    model: Any, data: Data, alpha: float, l1_ratio: float, by_rows: bool = False
+    model: LinearEstimator, data: Data, alpha: float, l1_ratio: float, by_rows: bool = False
 ) -> Any:
     """A bound on how far the objective is above its minimum: for each output, unless `by_rows`."""
     y, coef = data.y.reshape(len(data.y), -1).astype(float), np.atleast_2d(model.coef_).T

@@ -1,5 +1,6 @@
 """An estimator for times to an event."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -75,7 +76,7 @@ class CoxRegressor(Regressor):
         with solving():
             return float(_concordance(self._loss(losses.Cox, data), z))
 
-    def _loss(self, loss: Any, data: Data) -> Any:
+    def _loss(self, loss: Callable[..., losses.Cox], data: Data) -> losses.Cox:  # type: ignore[override]
         y = np.column_stack([data.y, np.ones(len(data.y))]) if data.y.ndim == 1 else data.y
         if y.shape[1] not in (2, 3):
             raise ValueError(

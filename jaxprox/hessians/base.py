@@ -9,8 +9,9 @@ from jaxprox._core.scaling import Scaling
 from jaxprox._input.arrays import cast
 from jaxprox._jax.layout import Layout
 from jaxprox._jax.module import Module
-from jaxprox._jax.types import DType, Product, PyTree, Scalar
-from jaxprox.losses.smooth import Coordinates, FiniteSum, Point
+from jaxprox._jax.types import DType, Product, PyTree, Rows, Scalar
+from jaxprox.losses.smooth import Coordinates, FiniteSum, Point, finite_sum_of
+from jaxprox.operators.base import HasGram
 from jaxprox.operators.tiles import GRAM_LIMIT
 
 # A p × p matrix takes 800 MB in float64 at this p, and an update holds three of them.
@@ -20,7 +21,7 @@ DENSE_LIMIT = 10_000
 class Feedback(NamedTuple):
     """What a model may go by in deciding whether what it keeps will still do."""
 
-    miss: Scalar = 1.0
+    model_error: Scalar = 1.0
     """The model's error in the residual after the last step, relative to that before it."""
     step: Scalar = 1.0
     """The last step's relative length."""
@@ -52,7 +53,8 @@ class Curvature(NamedTuple):
     def of_rows(cls, rows: FiniteSum, size: int, matrix_free: bool = False) -> "Curvature":
         """H from a sum over rows whose `slopes` are linear."""
         others: dict[str, Any] = {"rows": rows._replace(shift=0.0), "shift": rows.shift}
-        if rows.has_gram and size <= GRAM_LIMIT + 1 and not matrix_free:
+        small = size <= GRAM_LIMIT + 1 and not matrix_free
+        if isinstance(rows.design, HasGram) and rows.has_gram and small:
             return cls.of_matrix(rows.design.gram(rows.curvatures), **others)
 
         def product(v: jax.Array) -> jax.Array:
@@ -61,15 +63,29 @@ class Curvature(NamedTuple):
         return cls(product, **others)
 
 
+def rows_of(problem: Problem, point: Point) -> FiniteSum:
+    """g as a sum over rows, which the caller has made sure that it is."""
+    rows = finite_sum_of(problem.g, point)
+    assert rows is not None
+    return rows
+
+
 def linearised(rows: FiniteSum) -> FiniteSum:
     """The second-order part of a sum over rows, as a sum over the same rows."""
 
-    def slopes(move: jax.Array, index: Any) -> jax.Array:
+    def slopes(move: jax.Array, index: Rows) -> jax.Array:
         if rows.elementwise:
             return rows.curvatures[index] * move
         return jax.jvp(lambda z: rows.slopes(z, index), (rows.predictions[index],), (move,))[1]
 
     return rows._replace(slopes=slopes)
+
+
+def has_small_gram(problem: Problem) -> bool:
+    """Whether `Curvature.of_rows` forms a matrix from g's rows."""
+    g, size = problem.predictor, problem.h.layout.size
+    one_curvature = g is not None and g.model.elementwise and not g.model.outputs
+    return bool(g and one_curvature and isinstance(g.model.X, HasGram) and size <= GRAM_LIMIT + 1)
 
 
 class Hessian(Module):
@@ -85,6 +101,10 @@ class Hessian(Module):
     def bind(self, layout: Layout, dtype: DType) -> "Hessian":
         return cast(self, dtype)
 
+    def forms_matrix(self, problem: Problem) -> bool:
+        """Whether `model` gives a matrix, and not only products."""
+        return False
+
     def check(self, problem: Problem, point: Point) -> None:
         """Raise if this model can't serve the problem."""
 
@@ -92,10 +112,12 @@ class Hessian(Module):
         """The memory to begin with."""
         return None
 
-    def refresh(
-        self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback, kept: jax.Array
-    ) -> PyTree:
-        """The memory at a new point, before the stopping test there. `kept` is the state's."""
+    def refresh(self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback) -> PyTree:
+        """The memory at a new point, before the stopping test there."""
+        return memory
+
+    def invalidated(self, memory: PyTree, unchanged: Scalar) -> PyTree:
+        """The memory after g has changed in all but the last `unchanged` entries of x."""
         return memory
 
     def diagonal(self, memory: PyTree) -> jax.Array | None:

@@ -1,5 +1,7 @@
 """The Hessian's diagonal blocks."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -10,7 +12,7 @@ from jaxprox._input.arrays import as_count
 from jaxprox._jax.types import PyTree
 from jaxprox.hessians.base import Curvature, Hessian, refuse_if_large
 from jaxprox.losses.smooth import Point, finite_sum_of
-from jaxprox.operators.base import Stored
+from jaxprox.operators.base import HasGram, Stored
 
 
 class BlockDiagonal(Hessian):
@@ -42,7 +44,8 @@ class BlockDiagonal(Hessian):
         def block(index: jax.Array) -> jax.Array:
             if rows is not None and direct:
                 shift = (rows.shift + jnp.zeros_like(point.x))[index]
-                return rows.design.columns(index, width).gram(rows.curvatures) + jnp.diag(shift)
+                columns = cast(HasGram, rows.stored.columns(index, width))
+                return columns.gram(rows.curvatures) + jnp.diag(shift)
             units = jax.nn.one_hot(index, size, dtype=point.x.dtype)
             return jax.vmap(g.hessian(point))(units)[:, index]
 

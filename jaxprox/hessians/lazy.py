@@ -1,7 +1,7 @@
 """The default model: g's own Hessian, formed as rarely and as roughly as does no harm."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,9 @@ from jaxprox._jax.numerics import diagonal_of, plus_diagonal, some
 from jaxprox._jax.sharding import may_be_sharded
 from jaxprox._jax.types import DType, PyTree
 from jaxprox._linalg.probing import random_bits
-from jaxprox.hessians.base import Curvature, Feedback
+from jaxprox.hessians.base import Curvature, Feedback, rows_of
 from jaxprox.hessians.exact import Exact
-from jaxprox.hessians.subsampled import rows_of
+from jaxprox.losses.predictor import RowTerms
 from jaxprox.losses.smooth import Point, finite_sum_of
 from jaxprox.operators.base import Reuse
 from jaxprox.operators.dense import Dense
@@ -23,7 +23,7 @@ from jaxprox.operators.dense import Dense
 # Multiplications in a Gram matrix that takes half a millisecond. Below it nothing is saved.
 _COSTLY = 2**24
 # A matrix is kept while each step with it cuts the residual by this much.
-_MISS = 0.2
+_MAX_MODEL_ERROR = 0.2
 # Rows for each column in a sample whose Gram matrix is right to about a tenth.
 _SAMPLE_RATIO = 100
 # A sample will do until the relative step is this short.
@@ -36,12 +36,14 @@ _MANY_ROWS = 1024
 _SAMPLED, _SINGLE, _FULL = range(3)
 
 
-class _Kept(NamedTuple):
+class LazyMatrix(NamedTuple):
     matrix: jax.Array
     changed: jax.Array
     curvatures: jax.Array | None
     """Of the rows, when the matrix was formed."""
     accuracy: jax.Array
+    valid: jax.Array
+    """As in `FormedMatrix`."""
 
 
 class Lazy(Exact):
@@ -49,7 +51,7 @@ class Lazy(Exact):
 
     New columns of a working set are added to it. A Gram matrix is formed from a sample of the rows
     while x is far from the solution, and in float32 until a step meets a curvature too small for
-    that. None of this touches the gradient, so it changes the way and not the answer.
+    that. None of this touches the gradient, so it changes the steps and not the answer.
     """
 
     def start(self, problem: Problem, point: Point) -> PyTree:
@@ -58,30 +60,34 @@ class Lazy(Exact):
             return None
         costly = _is_costly(problem, point) and rows and rows.has_gram
         curvatures = jnp.zeros_like(rows.curvatures) if rows and costly else None
-        return _Kept(formed.matrix, formed.changed, curvatures, jnp.int32(_SAMPLED))
+        return LazyMatrix(
+            formed.matrix, formed.changed, curvatures, jnp.int32(_SAMPLED), formed.valid
+        )
 
-    def refresh(
-        self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback, kept: jax.Array
-    ) -> PyTree:
+    def refresh(self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback) -> PyTree:
         if memory is None:
             return None
-        g = problem.loss
-        stale = jnp.asarray(feedback.miss > _MISS * _is_costly(problem, point)) & (not g.quadratic)
+        g, kept, size = problem.loss, memory.valid, jnp.int32(point.x.size)
+        stale = jnp.asarray(
+            feedback.model_error > _MAX_MODEL_ERROR * _is_costly(problem, point)
+        ) & (not g.quadratic)
         if memory.curvatures is None:
-            changed = stale | (kept < point.x.size)
+            changed = stale | (kept < size)
             matrix = when(changed, lambda _, g: g.matrix(point), memory.matrix, g)
-            return _Kept(matrix, changed, None, jnp.int32(_FULL))
+            return LazyMatrix(matrix, changed, None, jnp.int32(_FULL), size)
 
         rows = rows_of(problem, point)
         design, (n, p) = rows.design, rows.design.shape
         samples = isinstance(design, Dense) and not may_be_sharded(design) and not g.quadratic
         stride = min(n // (_SAMPLE_RATIO * p), 16) if samples else 1
         accuracy = jnp.where((feedback.step > _FAR) & (stride > 1), _SAMPLED, _SINGLE)
-        too_flat = (feedback.curvature < 10 * _SINGLE_ERROR) & (feedback.miss > _MISS)
+        too_flat = (feedback.curvature < 10 * _SINGLE_ERROR) & (
+            feedback.model_error > _MAX_MODEL_ERROR
+        )
         accuracy = jnp.where(too_flat, _FULL, accuracy)
         accuracy = jnp.maximum(accuracy, memory.accuracy).astype(jnp.int32)
         stale |= (accuracy != memory.accuracy) | (kept == 0)
-        changed = stale | (kept < point.x.size)
+        changed = stale | (kept < size)
         curvatures = jnp.where(stale, rows.curvatures, memory.curvatures)
 
         def gram(dtype: DType) -> Callable[..., jax.Array]:
@@ -95,7 +101,7 @@ class Lazy(Exact):
             )
         if not _in_single(point):
             matrix = when(changed & ~sampled, gram(point.x.dtype), matrix, design)
-            return _Kept(matrix, changed, curvatures, accuracy)
+            return LazyMatrix(matrix, changed, curvatures, accuracy, size)
         matrix = when(changed & (accuracy == _SINGLE), gram(jnp.float32), matrix, design)
         # Columns may be in units beyond the range of float32.
         sizes = jnp.abs(diagonal_of(matrix))
@@ -104,7 +110,7 @@ class Lazy(Exact):
         )
         accuracy, stale = jnp.where(beyond, _FULL, accuracy), stale | beyond
         matrix = when(changed & (accuracy == _FULL), gram(jnp.float64), matrix, design)
-        return _Kept(matrix, changed, curvatures, accuracy)
+        return LazyMatrix(matrix, changed, curvatures, accuracy, size)
 
     def model(
         self, problem: Problem, point: Point, scaling: Scaling, memory: PyTree
@@ -128,10 +134,10 @@ def _is_costly(problem: Problem, point: Point) -> bool:
 
 def _in_single(point: Point) -> bool:
     """Whether a Gram matrix has rows enough for float32 to repay compiling it twice."""
-    return point.x.dtype == jnp.float64 and point.cache.x.size > _MANY_ROWS
+    return point.x.dtype == jnp.float64 and RowTerms.at(point).predictions.size > _MANY_ROWS
 
 
-def _sampled(design: Any, curvatures: jax.Array, stride: int) -> jax.Array:
+def _sampled(design: Dense, curvatures: jax.Array, stride: int) -> jax.Array:
     """From one row in each run of `stride`, at random so that no period in the data can bias it."""
     count = len(curvatures) // stride
     jitter = random_bits(0, count) % jnp.uint32(stride)

@@ -27,6 +27,9 @@ class _DenseUpdate(Hessian):
     def formula(self, B: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
         raise NotImplementedError
 
+    def forms_matrix(self, problem: Problem) -> bool:
+        return True
+
     def check(self, problem: Problem, point: Point) -> None:
         refuse_if_large(f"hessians.{type(self).__name__}", problem.h.layout.size)
 

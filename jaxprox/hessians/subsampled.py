@@ -1,6 +1,7 @@
 """A linear model's Hessian from a sample of its rows."""
 
 import math
+from typing import cast
 
 import chex
 import jax
@@ -12,8 +13,9 @@ from jaxprox._core.scaling import Euclidean, Scaling
 from jaxprox._input.arrays import as_count, as_key
 from jaxprox._jax.numerics import along_rows, quotient
 from jaxprox._jax.types import PyTree
-from jaxprox.hessians.base import Curvature, Hessian, linearised
+from jaxprox.hessians.base import Curvature, Hessian, has_small_gram, linearised, rows_of
 from jaxprox.losses.smooth import FiniteSum, Point, finite_sum_of
+from jaxprox.operators.base import HasGram
 from jaxprox.operators.tiles import GRAM_LIMIT
 
 # Random directions in the sketch of the scores. A score within a small factor is enough.
@@ -47,6 +49,9 @@ class Subsampled(Hessian):
         self.size = None if size is None else as_count("size", size)
         self.sampling = sampling
 
+    def forms_matrix(self, problem: Problem) -> bool:
+        return has_small_gram(problem)
+
     def check(self, problem: Problem, point: Point) -> None:
         require_rows("hessians.Subsampled", problem, point, "hessians.Exact() or hessians.LBFGS()")
 
@@ -66,20 +71,13 @@ class Subsampled(Hessian):
         index, probability = draw_rows(draw_key, scores, (size,))
         weight = along_rows(1 / (size * probability), rows.curvatures)
         sample = rows._replace(
-            design=rows.design.rows(index),
+            design=rows.stored.rows(index),
             slopes=lambda move, some: weight[some] * rows.slopes(move, index[some]),
             predictions=rows.predictions[index],
             curvatures=weight * rows.curvatures[index],
         )
         # The paper's inner solver works on the rows, so as published their sum is never formed.
         return Curvature.of_rows(sample, p, isinstance(scaling, Euclidean)), memory + 1
-
-
-def rows_of(problem: Problem, point: Point) -> FiniteSum:
-    """g as a sum over rows, which `require_rows` has made sure of."""
-    rows = finite_sum_of(problem.g, point)
-    assert rows is not None
-    return rows
 
 
 def require_rows(name: str, problem: Problem, point: Point, instead: str) -> None:
@@ -93,7 +91,7 @@ def require_rows(name: str, problem: Problem, point: Point, instead: str) -> Non
 
 def row_smoothness(rows: FiniteSum, scaling: Scaling) -> jax.Array:
     """The trace of each row's Hessian in the scaling's units: its leverage against the diagonal."""
-    norms = rows.design.row_squares(scaling.step.reshape(-1, *rows.curvatures.shape[1:]))
+    norms = rows.stored.row_squares(scaling.step.reshape(-1, *rows.curvatures.shape[1:]))
     return jnp.sum((norms * jnp.abs(rows.curvatures)).reshape(len(norms), -1), axis=1)
 
 
@@ -117,7 +115,7 @@ def _leverage(rows: FiniteSum, scaling: Scaling, size: int, key: chex.PRNGKey) -
     pilot_key, sketch_key = jax.random.split(key)
     weights = jnp.abs(rows.curvatures)
     pilot = jax.random.randint(pilot_key, (size,), 0, n)
-    gram = rows.design.rows(pilot).gram(weights[pilot] * (n / size))
+    gram = cast(HasGram, rows.stored.rows(pilot)).gram(weights[pilot] * (n / size))
     # The ridge gives a direction that the pilot missed a high score, but a finite one.
     factor = jnp.linalg.cholesky(gram + jnp.diag(1e-4 / scaling.step))
     directions = jax.random.normal(sketch_key, (p, _SKETCH), gram.dtype)

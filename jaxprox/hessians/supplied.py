@@ -44,6 +44,9 @@ class Supplied(Hessian):
         self.is_matrix = matrix is not None
         self.traced: Any = None
 
+    def forms_matrix(self, problem: Problem) -> bool:
+        return self.is_matrix
+
     def bind(self, layout: Layout, dtype: DType) -> Hessian:
         flat, size = jax.ShapeDtypeStruct((layout.size,), dtype), layout.size
         if self.is_matrix:

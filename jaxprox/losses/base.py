@@ -1,16 +1,16 @@
 """What a loss can do."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_real, on_device
+from jaxprox._jax.formula import drop_inherited_facts
 from jaxprox._jax.layout import Layout, structure_of
 from jaxprox._jax.module import Module, Rule
-from jaxprox._jax.tracing import Traced
-from jaxprox._jax.types import ArrayLike, DType, PenaltyTree, Product, PyTree
+from jaxprox._jax.types import ArrayLike, PenaltyTree, Product, PyTree
 from jaxprox._linalg.probing import by_differences
 from jaxprox.losses.smooth import Point, Smooth
 
@@ -40,6 +40,13 @@ class Parametrization(NamedTuple):
 class Loss(Module):
     """A smooth function that knows its own starting point: `loss(x)` and `loss.x0`."""
 
+    has_kink: bool = False
+    """Whether the loss may lack a gradient somewhere."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        drop_inherited_facts(cls, ["__call__"], ["parametrize", "solvable", "has_kink"], Loss)
+
     @property
     def x0(self) -> PyTree:
         """The default start, which also gives the structure, shapes and dtype of x."""
@@ -55,7 +62,7 @@ class Loss(Module):
 
     def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
         """g for a solver. Only the leaves of x marked `free` of any penalty may be recoded."""
-        raise NotImplementedError
+        return Parametrization(_Unravelled(self))
 
     def solvable(self, free: tuple[bool, ...]) -> Iterable[Rule]:
         """The conditions without which no minimiser exists, if those leaves are unpenalised."""
@@ -88,48 +95,14 @@ class Loss(Module):
         return structure.unflatten(on_device(leaf, wanted[0].dtype) for leaf in leaves), axes
 
 
-class FunctionLoss(Loss):
-    """A user's `g(x, *args)`, traced."""
-
-    static = ("layout", "dtype")
-
-    def __init__(
-        self, g: Callable[..., Any], args: tuple[PyTree, ...], layout: Layout, dtype: DType
-    ):
-        self.layout, self.dtype = layout, dtype
-        # Numbers become arrays, so that even a loop inside g takes them as operands.
-        args = jax.tree.map(lambda leaf: jax.device_put(leaf) if _is_number(leaf) else leaf, args)
-        self.function = Traced(lambda x: g(x, *args), self.template)
-        result = self.function.result
-        if getattr(result, "shape", None) != () or not jnp.issubdtype(result.dtype, jnp.floating):
-            hint = " For (value, aux), pass has_aux=True." * isinstance(result, tuple)
-            raise TypeError(f"g must return a real floating scalar, but returns {result}.{hint}")
-
-    @property
-    def template(self) -> PyTree:
-        leaves = (jax.ShapeDtypeStruct(shape, self.dtype) for shape in self.layout.shapes)
-        return self.layout.structure.unflatten(leaves)
-
-    def __call__(self, x: PyTree) -> jax.Array:
-        return self.function(x).astype(self.dtype)
-
-    def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
-        return Parametrization(_Unravelled(self))
-
-
-def _is_number(leaf: ArrayLike) -> bool:
-    floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
-    return isinstance(leaf, float) or (floating and not leaf.shape)
-
-
 class _Unravelled(Smooth):
-    may_run_off = True
+    may_recede = True
 
-    def __init__(self, loss: FunctionLoss) -> None:
+    def __init__(self, loss: Loss) -> None:
         self.loss = loss
 
     def value(self, x: jax.Array) -> jax.Array:
-        return self.loss(self.loss.layout.unravel(x))
+        return self.loss(Layout.of(self.loss.template).unravel(x))
 
     def hessian(self, point: Point) -> Product:
         try:

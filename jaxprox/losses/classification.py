@@ -13,14 +13,14 @@ from jaxprox._jax.types import ArrayLike, MatrixLike, Product, Shape
 from jaxprox.losses.linear import LinearModel
 
 
-class _OfLabels(LinearModel):
+class _ClassificationLoss(LinearModel):
     convex = classifies = True
 
     def least_row_loss(self, y: jax.Array) -> jax.Array:
         return jnp.zeros_like(y)
 
 
-class Binary(_OfLabels):
+class Binary(_ClassificationLoss):
     def rules(self) -> list[Rule]:
         labels = Rule(
             "y must hold the labels {0, 1} or {-1, 1}, or booleans; for other labels pass "
@@ -42,18 +42,20 @@ def log_loss(margin: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
-def _miss(margin: jax.Array) -> jax.Array:
+def _error_probability(margin: jax.Array) -> jax.Array:
     """The probability 1/(1 + exp(margin)) of the other label."""
     tail = _tail(margin)
     return jnp.where(margin > 0, tail, 1) / (1 + tail)
 
 
 # By hand, since autodiff's σ(1 − σ) rounds to zero in one tail, and all three share one exp.
-log_loss.defjvps(lambda tangent, _, margin: -_miss(margin) * tangent)
-_miss.defjvps(lambda tangent, miss, margin: -miss * _miss(-margin) * tangent)
+log_loss.defjvps(lambda tangent, _, margin: -_error_probability(margin) * tangent)
+_error_probability.defjvps(
+    lambda tangent, error, margin: -error * _error_probability(-margin) * tangent
+)
 
 
-class Logistic(_OfLabels):
+class Logistic(_ClassificationLoss):
     """The mean of log(1 + exp(−yz)), for labels {0, 1}, {−1, 1} or booleans.
 
     y may also hold proportions in [0, 1], with the numbers of trials as `sample_weight`. The
@@ -64,7 +66,7 @@ class Logistic(_OfLabels):
     1.099
     """
 
-    positive = of_chances = known_scale = True
+    positive = is_cross_entropy = known_scale = True
     inverse_link = staticmethod(jax.nn.sigmoid)
 
     def rules(self) -> list[Rule]:
@@ -104,7 +106,7 @@ class Probit(Binary):
     0.693
     """
 
-    positive = of_chances = known_scale = True
+    positive = is_cross_entropy = known_scale = True
     inverse_link = staticmethod(jax.scipy.special.ndtr)
     solvable = Logistic.solvable  # type: ignore[assignment]
 
@@ -123,7 +125,7 @@ class SquaredHinge(Binary):
     4.500
     """
 
-    may_run_off = False
+    may_recede = False
 
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         shortfall = 1 - jnp.where(y > 0, z, -z)
@@ -138,7 +140,7 @@ def _distinct(labels: jax.Array) -> np.ndarray:
     return classes[np.asarray(jnp.any(labels[:, None] == classes[None, :], axis=0))]
 
 
-class Multinomial(_OfLabels):
+class Multinomial(_ClassificationLoss):
     """The mean softmax cross-entropy log Σ exp(z) − z[y], for labels 0 … k − 1.
 
     `coef` has shape (p, k). Adding a constant to all k intercepts changes nothing, so the default
@@ -151,7 +153,7 @@ class Multinomial(_OfLabels):
     """
 
     static = ("n_classes",)
-    positive = of_chances = known_scale = True
+    positive = is_cross_entropy = known_scale = True
     elementwise = False
     inverse_link = staticmethod(jax.nn.softmax)
 
@@ -193,24 +195,23 @@ class Multinomial(_OfLabels):
 
     def row_hessian(self, predictions: jax.Array) -> Product:
         # In closed form, since autodiff's product takes several times the passes over the rows.
-        chances, likeliest = self._chances(predictions)
-        weighted = self.weights[:, None] * chances
+        probabilities, likeliest = self._probabilities(predictions)
+        weighted = self.weights[:, None] * probabilities
 
         def product(v: jax.Array) -> jax.Array:
             ones = jnp.ones(self.outputs, v.dtype)  # XLA sums along short rows slowly.
-            v -= (jnp.where(likeliest, v, 0) @ ones)[
-                :, None
-            ]  # So that nothing cancels in a sure row.
-            return weighted * (v - ((chances * v) @ ones)[:, None])
+            # So that nothing cancels in a sure row.
+            v -= (jnp.where(likeliest, v, 0) @ ones)[:, None]
+            return weighted * (v - ((probabilities * v) @ ones)[:, None])
 
         return product
 
     def curvatures(self, predictions: jax.Array, slopes: jax.Array) -> jax.Array:
-        chances, likeliest = self._chances(predictions)
-        rest = jnp.sum(jnp.where(likeliest, 0, chances), axis=1, keepdims=True)
-        return self.weights[:, None] * chances * jnp.where(likeliest, rest, 1 - chances)
+        probabilities, likeliest = self._probabilities(predictions)
+        rest = jnp.sum(jnp.where(likeliest, 0, probabilities), axis=1, keepdims=True)
+        return self.weights[:, None] * probabilities * jnp.where(likeliest, rest, 1 - probabilities)
 
-    def _chances(self, predictions: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _probabilities(self, predictions: jax.Array) -> tuple[jax.Array, jax.Array]:
         z = self.with_offset(predictions)
         return jax.nn.softmax(z), jax.nn.one_hot(jnp.argmax(z, axis=1), z.shape[1], dtype=bool)
 

@@ -13,7 +13,7 @@ from jaxprox._jax.module import Rule, enforce, is_traced
 from jaxprox._jax.numerics import eps, plus_diagonal, quotient, sum_of
 from jaxprox._jax.program import program
 from jaxprox._jax.sharding import may_be_sharded
-from jaxprox._jax.types import ArrayLike, MatrixLike, PyTree
+from jaxprox._jax.types import ArrayLike, MatrixLike, PyTree, Rows
 from jaxprox.losses.base import Parametrization
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.prediction import on_rows
@@ -81,6 +81,11 @@ class Cox(LinearModel):
         strata: ArrayLike = None,
         **options: Any,
     ) -> None:
+        if type(self).row_loss is not LinearModel.row_loss:
+            raise TypeError(
+                f"{type(self).__name__} defines row_loss, but Cox's loss is not a sum of such "
+                "terms; derive from losses.LinearModel, or pass a function as g."
+            )
         if ties not in ("breslow", "efron"):
             raise ValueError(f"ties must be 'breslow' or 'efron', but is {ties!r}.")
         if options.get("intercept"):
@@ -191,7 +196,7 @@ class Cox(LinearModel):
             self.entry,
         )
 
-    def total(self, predictions: jax.Array, rows: Any = None) -> jax.Array:
+    def total(self, predictions: jax.Array, rows: Rows = slice(None)) -> jax.Array:
         return self.risk_sets.loss(self.with_offset(predictions))
 
     def curvatures(self, predictions: jax.Array, slopes: jax.Array) -> jax.Array:
@@ -210,9 +215,11 @@ class Cox(LinearModel):
         floor = eps(X) * self.X.column_squares(curvatures).ravel()
         return plus_diagonal(sum(gram_of(*each) for each in parts), floor)  # type: ignore[arg-type]
 
-    def bend(self, predictions: jax.Array, curvatures: jax.Array, v: jax.Array) -> jax.Array:
+    def curvature_terms(
+        self, predictions: jax.Array, curvatures: jax.Array, v: jax.Array
+    ) -> jax.Array:
         if self.start is not None:
-            return super().bend(predictions, curvatures, v)
+            return super().curvature_terms(predictions, curvatures, v)
         parts = self.risk_sets.spreads(self.with_offset(predictions), curvatures, v)
         return sum(weights * spread**2 for spread, weights in parts)  # type: ignore[return-value]
 

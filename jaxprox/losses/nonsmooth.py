@@ -9,45 +9,44 @@ from jax import lax
 from jaxprox._input.arrays import as_data, as_scalar
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import clamp, safe_sqrt, sum_of
-from jaxprox._jax.types import ArrayLike, MatrixLike
+from jaxprox._jax.types import ArrayLike, MatrixLike, Rows
 from jaxprox.losses.classification import Binary
+from jaxprox.losses.envelope import moreau_envelope
 from jaxprox.losses.linear import LinearModel
 from jaxprox.operators.base import HasGram
 
 
 class Nonsmooth(LinearModel):
-    """The greatest weighted mean of v·r over a convex set of v, for the residuals r = z − target.
+    """A linear model with a kink. Given multipliers v₀ and a σ, it is its Moreau envelope.
 
-    Given multipliers v₀ and a σ, ‖v − v₀‖²/(2σ) is subtracted inside, which makes it smooth.
+    The built-in ones are the greatest weighted mean of v·r over a convex set of v, for the
+    residuals r = z − target. The envelope subtracts ‖v − v₀‖²/(2σ) inside. A subclass that writes
+    another `row_loss` may still have a kink, so its envelope is found numerically.
     """
 
-    has_kink, convex, may_run_off = True, True, False
-    multipliers: Any = None
-    sigma: Any = None
+    has_kink, is_support_function, convex, may_recede = True, True, True, False
+    multipliers: jax.Array | None = None
+    sigma: jax.Array
 
     @property
     def target(self) -> jax.Array:
         return self.y
 
-    def project(self, v: jax.Array) -> jax.Array:
+    def project(self, v: jax.Array, rows: Rows) -> jax.Array:
         """The nearest point of the set."""
         raise NotImplementedError
 
     def augmented(self, multipliers: jax.Array, sigma: jax.Array) -> Self:
         return self.replace(multipliers=multipliers, sigma=sigma)
 
-    def next_multipliers(self, predictions: jax.Array, rows: Any = slice(None)) -> jax.Array:
-        """The v at which the smoothed loss is reached, which is its slope too."""
-        residuals = self.with_offset(predictions, rows) - self.target[rows]
-        return self.project(self.multipliers[rows] + self.sigma * residuals)
+    def next_multipliers(self, predictions: jax.Array, rows: Rows = slice(None)) -> jax.Array:
+        """The slope of each row's envelope."""
+        return self._envelope(predictions, rows)[1]
 
-    def total(self, predictions: jax.Array, rows: Any = slice(None)) -> jax.Array:
+    def total(self, predictions: jax.Array, rows: Rows = slice(None)) -> jax.Array:
         if self.multipliers is None:
             return self.unsmoothed(predictions)
-        residuals = self.with_offset(predictions, rows) - self.target[rows]
-        v = self.next_multipliers(predictions, rows)
-        terms = v * residuals - (v - self.multipliers[rows]) ** 2 / (2 * self.sigma)
-        return sum_of(self.weights[rows] * terms)
+        return sum_of(self.weights[rows] * self._envelope(predictions, rows)[0])
 
     def unsmoothed(self, predictions: jax.Array) -> jax.Array:
         return super().total(predictions)
@@ -55,19 +54,15 @@ class Nonsmooth(LinearModel):
     def least_row_loss(self, y: jax.Array) -> jax.Array:
         return jnp.zeros_like(y)
 
-    def null_loss(self) -> jax.Array:
-        zeros = jnp.zeros_like(self.y)
-        if not self.intercept:
-            return self.total(zeros)
-
-        def halve(_: jax.Array, ends: jax.Array) -> jax.Array:
-            middle = jnp.mean(ends)
-            rising = jax.grad(lambda b: self.total(zeros + b))(middle) > 0
-            return jnp.where(jnp.array([False, True]) == rising, middle, ends)
-
-        r = self.target - self.with_offset(zeros)
-        ends = lax.fori_loop(0, jnp.finfo(r.dtype).nmant, halve, jnp.stack([r.min(), r.max()]))
-        return self.total(zeros + ends[0])
+    def _envelope(self, predictions: jax.Array, rows: Rows) -> tuple[jax.Array, jax.Array]:
+        """Each row's value and slope."""
+        assert self.multipliers is not None
+        z, old, sigma = self.with_offset(predictions, rows), self.multipliers[rows], self.sigma
+        if not self.is_support_function:
+            return moreau_envelope(self.replace(X=None), z, self.y[rows], old, sigma)
+        residuals = z - self.target[rows]
+        v = self.project(old + sigma * residuals, rows)
+        return v * residuals - (v - old) ** 2 / (2 * sigma), v
 
     def typical_residual(self) -> jax.Array:
         """The unit of the residuals, from the fit with no coefficients."""
@@ -85,7 +80,7 @@ class Quantile(Nonsmooth):
     Array([2.], dtype=float32)
     """
 
-    of_residuals = True
+    depends_on_residual = True
 
     def __init__(self, X: MatrixLike, y: ArrayLike, q: ArrayLike = 0.5, **options: Any) -> None:
         super().__init__(X, y, **options)
@@ -100,7 +95,7 @@ class Quantile(Nonsmooth):
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.where(y > z, self.q, self.q - 1) * (y - z)
 
-    def project(self, v: jax.Array) -> jax.Array:
+    def project(self, v: jax.Array, rows: Rows) -> jax.Array:
         return clamp(v, -self.q, 1 - self.q)
 
 
@@ -121,10 +116,9 @@ class Hinge(Nonsmooth, Binary):
         shortfall = 1 - jnp.where(y > 0, z, -z)
         return jnp.where(shortfall <= 0, 0, shortfall)
 
-    def next_multipliers(self, predictions: jax.Array, rows: Any = slice(None)) -> jax.Array:
+    def project(self, v: jax.Array, rows: Rows) -> jax.Array:
         signs = self.target[rows]
-        shortfall = 1 - signs * self.with_offset(predictions, rows)
-        return -signs * clamp(self.sigma * shortfall - signs * self.multipliers[rows], 0, 1)
+        return -signs * clamp(-signs * v, 0, 1)
 
 
 class SquareRoot(Nonsmooth):
@@ -137,8 +131,13 @@ class SquareRoot(Nonsmooth):
     Array(2., dtype=float32)
     """
 
-    of_residuals = True
+    depends_on_residual = True
     elementwise = row_separable = False
+
+    @property
+    def has_kink(self) -> bool:  # type: ignore[override]
+        # The root of another formula's mean is smooth unless that mean is zero.
+        return self.is_support_function
 
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return (z - y) ** 2
@@ -146,13 +145,13 @@ class SquareRoot(Nonsmooth):
     def unsmoothed(self, predictions: jax.Array) -> jax.Array:
         return safe_sqrt(super().unsmoothed(predictions))
 
-    def project(self, v: jax.Array) -> jax.Array:
+    def project(self, v: jax.Array, rows: Rows) -> jax.Array:
         square = sum_of(self.weights * v * v)
         return v * lax.rsqrt(jnp.where(square > 1, square, 1))
 
     def curvatures(self, predictions: jax.Array, slopes: jax.Array) -> jax.Array:
         # The Hessian is this diagonal, less a term of rank one where the set's edge is reached.
-        v = self.multipliers + self.sigma * (self.with_offset(predictions) - self.y)
+        v = self._unprojected(predictions)
         return self.weights * self.sigma * lax.rsqrt(jnp.maximum(sum_of(self.weights * v * v), 1))
 
     @property
@@ -160,7 +159,11 @@ class SquareRoot(Nonsmooth):
         return isinstance(self.X, HasGram)
 
     def gram(self, predictions: jax.Array, curvatures: jax.Array) -> jax.Array:
-        v = self.multipliers + self.sigma * (self.with_offset(predictions) - self.y)
+        v = self._unprojected(predictions)
         side, edge = self.X.rmatvec(curvatures * v), sum_of(self.weights * v * v) > 1
         factor = jnp.where(edge, 1 / sum_of(curvatures * v * v), 0)
-        return self.X.gram(curvatures) - factor * jnp.outer(side, side)  # type: ignore[attr-defined]
+        return super().gram(predictions, curvatures) - factor * jnp.outer(side, side)
+
+    def _unprojected(self, predictions: jax.Array) -> jax.Array:
+        assert self.multipliers is not None
+        return self.multipliers + self.sigma * (self.with_offset(predictions) - self.y)

@@ -1,7 +1,7 @@
 """Evaluating a linear model at given coefficients, on its own rows or on new ones."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -16,8 +16,11 @@ from jaxprox._jax.types import ArrayLike, MatrixLike, PyTree
 from jaxprox.operators.complex import design_in_pairs, from_pairs, in_pairs
 from jaxprox.operators.convert import as_operator
 
+if TYPE_CHECKING:
+    from jaxprox.losses.linear import LinearModel
 
-def on_rows(g: Any, X: MatrixLike, offset: ArrayLike) -> Any:
+
+def on_rows(g: "LinearModel", X: MatrixLike, offset: ArrayLike) -> "LinearModel":
     """A model that can predict for other rows, and do nothing else."""
     if X is None and offset is None:
         return g
@@ -40,7 +43,9 @@ def on_rows(g: Any, X: MatrixLike, offset: ArrayLike) -> Any:
 
 
 @program
-def mapped(x: PyTree, others: PyTree, *, function: Callable[..., Any], axes: int) -> jax.Array:
+def mapped(
+    x: PyTree, others: PyTree, *, function: Callable[..., jax.Array], axes: int
+) -> jax.Array:
     def one(x: PyTree) -> jax.Array:
         return function(x, *others)
 
@@ -49,14 +54,14 @@ def mapped(x: PyTree, others: PyTree, *, function: Callable[..., Any], axes: int
     return one(x)
 
 
-def mean_response(x: PyTree, g: Any) -> jax.Array:
+def mean_response(x: PyTree, g: "LinearModel") -> jax.Array:
     mean = g.inverse_link(g.with_offset(g.linear_part(x))).astype(g.y.dtype)
     return from_pairs(mean) if g.paired else mean
 
 
-def value(x: PyTree, g: Any) -> jax.Array:
+def value(x: PyTree, g: "LinearModel") -> jax.Array:
     return g.total(g.linear_part(x))
 
 
-def deviance(x: PyTree, g: Any) -> jax.Array:
+def deviance(x: PyTree, g: "LinearModel") -> jax.Array:
     return 2 * (value(x, g) - g.saturated())

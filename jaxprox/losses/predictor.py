@@ -1,6 +1,6 @@
 """A linear model as solvers see it: F(Ax), with any intercept as the last column of A."""
 
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,32 @@ from jaxprox.operators.base import HasGram, Reuse, Stored
 from jaxprox.operators.dense import Dense
 from jaxprox.operators.tiles import GRAM_LIMIT
 
+if TYPE_CHECKING:
+    from jaxprox.losses.linear import LinearModel
+
 # Without a Gram matrix a Hessian costs a product a column, which pays up to this many unknowns.
 _PROBED_LIMIT = 256 + 1
 # Entries in a matrix whose products take less than a millisecond.
 _SMALL = 2**21
 
 
+class RowTerms(NamedTuple):
+    """What a linear model's point holds for each row: the `Point` of F, with its fields named."""
+
+    predictions: jax.Array
+    value: jax.Array
+    slopes: jax.Array
+    curvatures: jax.Array
+
+    @classmethod
+    def at(cls, point: Point) -> Self:
+        return cls(*point.cache)
+
+
 class OfPredictions(Smooth):
     """F, the loss as a function of the predictions. A point caches the Hessian's diagonal."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: "LinearModel") -> None:
         self.model, self.quadratic = model, model.quadratic
 
     def value(self, x: jax.Array) -> jax.Array:
@@ -36,7 +52,7 @@ class OfPredictions(Smooth):
 class LinearPredictor(Restrictable, SumOverRows):
     """g(x) = F(Ax). A point caches that of F, so moving along a line takes no pass over A."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: "LinearModel") -> None:
         self.model = model
 
     @property
@@ -46,6 +62,10 @@ class LinearPredictor(Restrictable, SumOverRows):
     @property
     def convex(self) -> bool:  # type: ignore[override]
         return self.model.convex
+
+    @property
+    def may_recede(self) -> bool:  # type: ignore[override]
+        return self.model.may_recede
 
     @property
     def outer(self) -> Smooth:
@@ -64,7 +84,7 @@ class LinearPredictor(Restrictable, SumOverRows):
         return self.extend(x, self.outer.evaluate(self.predict(x)))
 
     def hessian(self, point: Point) -> Product:
-        middle = self.model.row_hessian(point.cache.x)
+        middle = self.model.row_hessian(RowTerms.at(point).predictions)
         return lambda v: self.model.X.rmatvec(middle(self.predict(v))).ravel()
 
     def for_many_solves(self) -> Smooth:
@@ -83,11 +103,12 @@ class LinearPredictor(Restrictable, SumOverRows):
 
     def matrix(self, point: Point) -> jax.Array:
         if self.model.has_gram:
-            return self.model.gram(point.cache.x, point.cache.cache)
+            rows = RowTerms.at(point)
+            return self.model.gram(rows.predictions, rows.curvatures)
         return super().matrix(point)
 
     def diagonal(self, point: Point) -> jax.Array:
-        return self.model.X.column_squares(jnp.abs(point.cache.cache)).ravel()
+        return self.model.X.column_squares(jnp.abs(RowTerms.at(point).curvatures)).ravel()
 
     def working_set_size(self) -> int:
         X, intercept = self.model.X, self.model.intercept
@@ -95,7 +116,7 @@ class LinearPredictor(Restrictable, SumOverRows):
         return size and min(size, X.shape[1]) - intercept
 
     def restrict(self, rows: jax.Array, count: Scalar, previous: Reuse | None = None) -> Smooth:
-        X, intercept = self.model.X, int(self.model.intercept)
+        X, intercept = cast(Stored, self.model.X), int(self.model.intercept)
         if intercept:
             rows = jnp.append(rows, jnp.asarray(X.shape[1] - 1, rows.dtype))
         if previous:
@@ -104,7 +125,8 @@ class LinearPredictor(Restrictable, SumOverRows):
         return LinearPredictor(self.model.replace(X=X.columns(rows, count + intercept, previous)))
 
     def finite_sum(self, point: Point) -> FiniteSum:
-        model, z = self.model, point.cache.x
+        model, (z, _, _, curvatures) = self.model, RowTerms.at(point)
         separable = model.row_separable and isinstance(model.X, Stored)
-        slopes, curvatures = jax.grad(model.total), point.cache.cache
-        return FiniteSum(model.X, slopes, z, curvatures, model.elementwise, separable)
+        return FiniteSum(
+            model.X, jax.grad(model.total), z, curvatures, model.elementwise, separable
+        )

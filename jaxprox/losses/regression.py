@@ -8,26 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._input.arrays import as_data, as_numbers, as_real, as_scalar
+from jaxprox._input.matrices import is_complex
 from jaxprox._input.rules import above, nonnegative
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import sum_of
+from jaxprox._jax.sharding import row_axes
 from jaxprox._jax.tracing import Traced
 from jaxprox._jax.types import ArrayLike, MatrixLike, Shape
 from jaxprox.losses.classification import log_loss
 from jaxprox.losses.linear import LinearModel
 from jaxprox.operators.base import Operator
-from jaxprox.operators.complex import design_in_pairs, in_pairs, is_complex
+from jaxprox.operators.complex import design_in_pairs, in_pairs
 
 
-class _OfResiduals(LinearModel):
-    multi_output = of_residuals = True
-    may_run_off = False
+class _ResidualLoss(LinearModel):
+    multi_output = depends_on_residual = True
+    may_recede = False
 
     def least_row_loss(self, y: jax.Array) -> jax.Array:
         return jnp.zeros_like(y)
 
 
-class LeastSquares(_OfResiduals):
+class LeastSquares(_ResidualLoss):
     """The mean of ½‖z − y‖². A y of shape (n, k) gives multitask regression, with coef (p, k).
 
     The arguments are those of `LinearModel`. X, y and the offset may be complex; x stays real.
@@ -188,7 +190,7 @@ class Gamma(LinearModel):
     2.000
     """
 
-    convex, may_run_off = True, False
+    convex, may_recede = True, False
     inverse_link = staticmethod(jnp.exp)
 
     def rules(self) -> list[Rule]:
@@ -201,7 +203,7 @@ class Gamma(LinearModel):
         return jnp.log(y) + 1
 
 
-class Huber(_OfResiduals):
+class Huber(_ResidualLoss):
     """The mean of ½r² for |r| ≤ delta and delta·(|r| − delta/2) beyond, with r = z − y.
 
     The other arguments are those of `LinearModel`.
@@ -229,7 +231,7 @@ class Huber(_OfResiduals):
         return jnp.where(inside, small**2 / 2, self.delta * (jnp.abs(r) - self.delta / 2))
 
 
-class StudentT(_OfResiduals):
+class StudentT(_ResidualLoss):
     """The mean of log(1 + r²/nu), with r = z − y: robust to outliers, and nonconvex.
 
     The other arguments are those of `LinearModel`.
@@ -265,6 +267,7 @@ class GLM(LinearModel):
     Array([2.], dtype=float32)
     """
 
+    static = ("row_axes",)
     multi_output = True
 
     def __init__(
@@ -278,7 +281,7 @@ class GLM(LinearModel):
         if not callable(loss):
             raise TypeError(f"loss must be a function loss(z, y), but is {type(loss).__name__}.")
         row = jax.ShapeDtypeStruct(self.outputs, self.y.dtype)
-        self.loss = Traced(loss, row, row)
+        self.loss, self.row_axes = Traced(loss, row, row), row_axes(self.y)
         if getattr(self.loss.result, "shape", None) not in ((), self.outputs):
             raise ValueError(
                 f"loss must return a scalar for one row, but returns {self.loss.result}; pass "
@@ -290,4 +293,5 @@ class GLM(LinearModel):
         return not self.outputs
 
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        return jax.vmap(lambda *row: jnp.sum(self.loss(*row)))(z, y).astype(z.dtype)
+        terms = self.loss.for_each_row(self.row_axes, z, y)
+        return jnp.sum(terms, axis=tuple(range(1, terms.ndim))).astype(z.dtype)

@@ -1,16 +1,16 @@
 """What solvers ask of g, as a function of the flat vector."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 
 from jaxprox._jax.module import Module
-from jaxprox._jax.numerics import diagonal_of, eps, plus_diagonal, reduce_together, sum_of
-from jaxprox._jax.types import Product, PyTree, Scalar
+from jaxprox._jax.numerics import diagonal_of, eps, reduce_together, sum_of
+from jaxprox._jax.types import Product, PyTree, Rows, Scalar
 from jaxprox._linalg.probing import equilibrate, matrix_of
-from jaxprox.operators.base import HasGram, Operator, Reuse
+from jaxprox.operators.base import HasGram, Operator, Reuse, Stored
 
 # Up to this many unknowns a Hessian is formed from its products, one for each unknown.
 PROBED_LIMIT = 512
@@ -22,7 +22,7 @@ class Point(NamedTuple):
     x: jax.Array
     value: jax.Array
     gradient: jax.Array
-    cache: Any = None
+    cache: PyTree = None
 
     @property
     def finite(self) -> jax.Array:
@@ -32,8 +32,8 @@ class Point(NamedTuple):
 class FiniteSum(NamedTuple):
     """g(x) = Σᵢ fᵢ(aᵢᵀx) + ½ Σⱼ shiftⱼxⱼ² + a linear term, near a point."""
 
-    design: Any
-    slopes: Callable[[jax.Array, Any], jax.Array]
+    design: Operator
+    slopes: Callable[[jax.Array, Rows], jax.Array]
     """fᵢ′ for some rows, given aᵢᵀx for those rows and their indices."""
     predictions: jax.Array
     """aᵢᵀx at the point, for every row."""
@@ -49,6 +49,11 @@ class FiniteSum(NamedTuple):
     def has_gram(self) -> bool:
         """Whether the Hessian is the design's Gram matrix, weighted by `curvatures`."""
         return isinstance(self.design, HasGram) and self.elementwise and self.curvatures.ndim == 1
+
+    @property
+    def stored(self) -> Stored:
+        """The design, for a caller that has made sure that its entries are at hand."""
+        return cast(Stored, self.design)
 
     def predict(self, x: jax.Array, design: Operator | None = None) -> jax.Array:
         """A·x for the flat x, with the whole design or some rows of it."""
@@ -101,7 +106,7 @@ class Smooth(Module):
     """Whether the Hessian is constant."""
     convex: bool = False
     """Whether g is known to be convex."""
-    may_run_off: bool = False
+    may_recede: bool = False
     """Whether g may fall for ever along a line while it stays bounded below."""
 
     def value(self, x: jax.Array) -> jax.Array:
@@ -113,6 +118,10 @@ class Smooth(Module):
 
     def evaluate_from(self, near: Point, x: jax.Array) -> Point:
         """`evaluate`, for a g that is more accurate given a point nearby."""
+        return self.evaluate(x)
+
+    def extend(self, x: jax.Array, cache: PyTree) -> Point:
+        """`evaluate`, given the cache of g on a working set at the same x."""
         return self.evaluate(x)
 
     def hessian(self, point: Point) -> Product:
@@ -155,10 +164,6 @@ class Restrictable(Smooth):
         """g on these rows, ignoring all but the last `count` of them."""
         raise NotImplementedError
 
-    def extend(self, x: jax.Array, cache: PyTree) -> Point:
-        """`evaluate`, given the cache of a restricted g at the same x."""
-        return self.evaluate(x)
-
 
 class SumOverRows(Smooth):
     """A g that may be a sum over the rows of a design."""
@@ -197,52 +202,3 @@ def linearization_error(g: Smooth, start: Point, end: Point, magnitude: Scalar) 
     rounding = eps(move) ** (2 / 3) * (jnp.abs(start.value) + magnitude)
     error = jnp.where(jnp.abs(direct - trapezoid) <= rounding, trapezoid, direct)
     return jnp.where(jnp.isfinite(direct + trapezoid), error, jnp.inf)
-
-
-class PlusSeparable(SumOverRows):
-    """g plus a smooth function that acts on each coordinate alone, or on small groups."""
-
-    def __init__(self, g: Smooth, term: Callable[[jax.Array], jax.Array]) -> None:
-        self.g, self.term = g, term
-
-    def value(self, x: jax.Array) -> jax.Array:
-        return self.g.value(x) + self.term(x)
-
-    def evaluate(self, x: jax.Array) -> Point:
-        return self.added_to(self.g.evaluate(x))
-
-    def added_to(self, point: Point, sign: int = 1) -> Point:
-        """A point of g as a point of the sum, or with `sign=-1` the other way."""
-        value, gradient = jax.value_and_grad(self.term)(point.x)
-        return point._replace(
-            value=point.value + sign * value, gradient=point.gradient + sign * gradient
-        )
-
-    def shift(self, point: Point) -> jax.Array:
-        """The term's second derivatives."""
-        return jax.jvp(jax.grad(self.term), (point.x,), (jnp.ones_like(point.x),))[1]
-
-    def hessian(self, point: Point) -> Product:
-        product, own = self.g.hessian(point), self.own_hessian(point)
-        return lambda v: product(v) + own(v)
-
-    def own_hessian(self, point: Point) -> Product:
-        return jax.linearize(jax.grad(self.term), point.x)[1]
-
-    @property
-    def separable(self) -> bool:
-        return getattr(self.term, "separable", True)
-
-    def forms_matrix(self, size: int) -> bool:
-        return self.g.forms_matrix(size)
-
-    def matrix(self, point: Point) -> jax.Array:
-        if self.separable:
-            return plus_diagonal(self.g.matrix(point), self.shift(point))
-        return self.g.matrix(point) + matrix_of(
-            self.own_hessian(point), point.x.size, point.x.dtype
-        )
-
-    def finite_sum(self, point: Point) -> FiniteSum | None:
-        rows = finite_sum_of(self.g, point) if self.separable else None
-        return rows and rows._replace(shift=rows.shift + self.shift(point))

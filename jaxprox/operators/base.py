@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_data, as_numbers, as_real
+from jaxprox._jax.formula import drop_inherited_facts
 from jaxprox._jax.module import Module
 from jaxprox._jax.types import ArrayLike, DType, PyTree, Scalar, Shape
 from jaxprox._linalg.probing import level, matrix_of, mean_square
@@ -33,6 +34,11 @@ class Operator(Module):
     output_shape: Shape
     orthogonal: bool = False
     """Whether AᵀA = AAᵀ = I."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        facts = "orthogonal", "backward", "column_squares", "exact_zeros"
+        drop_inherited_facts(cls, ["forward"], facts, Operator)
 
     @property
     def shape(self) -> tuple[int, int]:

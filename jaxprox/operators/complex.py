@@ -12,22 +12,10 @@ import numpy as np
 import scipy.sparse
 
 from jaxprox._input.arrays import as_numbers
+from jaxprox._input.matrices import is_sparse, jsparse
 from jaxprox._jax.types import ArrayLike, MatrixLike
 from jaxprox.operators.base import Operator
 from jaxprox.operators.dense import Dense
-from jaxprox.operators.sparse import is_sparse, jsparse
-
-
-def is_complex(value: MatrixLike) -> bool:
-    """Whether data, or the values of an operator, are complex."""
-    if isinstance(value, Operator):
-        return value.is_complex
-    dtypes = getattr(value, "dtypes", None) if hasattr(value, "columns") else None
-    if dtypes is None and not hasattr(value, "dtype"):
-        return (
-            any(map(is_complex, value)) if type(value) in (list, tuple) else type(value) is complex
-        )
-    return any(getattr(d, "kind", "") == "c" for d in ([value.dtype] if dtypes is None else dtypes))
 
 
 def in_pairs(rows: ArrayLike) -> ArrayLike:

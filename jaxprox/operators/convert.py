@@ -4,10 +4,11 @@ import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_real
 from jaxprox._input.frames import require_no_missing, sparse_if_stored_so
+from jaxprox._input.matrices import is_sparse
 from jaxprox._jax.types import DType, MatrixLike
-from jaxprox.operators.base import Operator
+from jaxprox.operators.base import Operator, Stored
 from jaxprox.operators.dense import Dense
-from jaxprox.operators.sparse import Sparse, is_sparse
+from jaxprox.operators.sparse import Sparse
 
 
 def as_operator(name: str, matrix: MatrixLike, fallback_dtype: DType | None = None) -> Operator:
@@ -15,6 +16,11 @@ def as_operator(name: str, matrix: MatrixLike, fallback_dtype: DType | None = No
     if isinstance(matrix, Operator):
         if matrix.is_complex:
             raise TypeError(f"{name} is complex, which only the X of losses.LeastSquares may be.")
+        if isinstance(matrix, Stored) and type(matrix).forward is not Operator.forward:
+            raise TypeError(
+                f"{name} defines forward, but the products of a stored matrix come from its "
+                "entries; derive from operators.Operator."
+            )
         return matrix
     try:
         return _stored(name, matrix, fallback_dtype)

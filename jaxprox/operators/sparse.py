@@ -1,5 +1,6 @@
 """A sparse matrix, in a layout that XLA runs well."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -7,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import lax
-from jax.experimental import sparse as jsparse
 
 from jaxprox._input.arrays import as_real, on_device, working_dtype
+from jaxprox._input.matrices import jsparse
 from jaxprox._input.rules import finite
 from jaxprox._jax.module import Module, enforce, is_traced
 from jaxprox._jax.numerics import last
@@ -239,7 +240,7 @@ class Sparse(Stored):
         entries = self.shape[0] * self.shape[1]
         if entries > max(_SMALL_ENOUGH, self._any_lines.values.size / _FULL_ENOUGH):
             return self
-        with jax.ensure_compile_time_eval():
+        with contextlib.nullcontext() if is_traced(self) else jax.ensure_compile_time_eval():
             return Dense(self.to_matrix(self.dtype))
 
     def less(self, centre: jax.Array) -> "Sparse":
@@ -271,10 +272,6 @@ class Sparse(Stored):
             return lines and lines.replace(values=lines.values**2)
 
         return self.replace(by_column=square(self.by_column), by_row=square(self.by_row))
-
-
-def is_sparse(matrix: MatrixLike) -> bool:
-    return scipy.sparse.issparse(matrix) or isinstance(matrix, jsparse.BCOO | jsparse.BCSR)
 
 
 def _sorted_entries(matrix: MatrixLike) -> tuple[tuple[Any, Any, Any], tuple[Any, Any, Any]]:

@@ -9,8 +9,8 @@ from jaxprox.penalties.groups import GroupLasso, SparseGroupLasso
 from jaxprox.penalties.nonconvex import MCP, SCAD, GroupMCP, GroupSCAD, LogSum
 from jaxprox.penalties.nuclear import NuclearBall, NuclearNorm, Rank, Semidefinite
 from jaxprox.penalties.ordered import SLOPE, Isotonic
-from jaxprox.penalties.separable import L1, Box, ElasticNet, LInfBall, NonNegative, Ridge
-from jaxprox.penalties.sets import L1Ball, L2Ball, LInf, SecondOrderCone, Simplex
+from jaxprox.penalties.separable import L1, Box, ElasticNet, NonNegative, Ridge
+from jaxprox.penalties.sets import L1Ball, L2Ball, LInf, LInfBall, SecondOrderCone, Simplex
 from jaxprox.penalties.structured import OverlappingGroupLasso, TotalVariation
 
 __all__ = [

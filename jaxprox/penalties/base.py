@@ -1,28 +1,32 @@
 """What a penalty can do."""
 
 import inspect
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._input.arrays import as_real, capped, cast, on_device, working_dtype
+from jaxprox._input.arrays import as_real, capped, cast, infinite_weight, on_device, working_dtype
 from jaxprox._input.frames import row_labels
 from jaxprox._input.rules import weight
+from jaxprox._jax.elementwise import is_elementwise
+from jaxprox._jax.formula import drop_inherited_facts, facts_of
 from jaxprox._jax.layout import structure_of
 from jaxprox._jax.module import Module, Rule, is_traced
 from jaxprox._jax.types import ArrayLike, DType, PyTree, Shape
 from jaxprox._jax.varying import per_device
 
+if TYPE_CHECKING:
+    from jaxprox.penalties.bound import Bound
 
-class Penalty(Module):
-    """A function h with a prox: prox(x, step) = argmin h(y) + ‖y − x‖² / (2·step).
+_OF_SEPARABLE = "separable", "takes_diagonal_steps", "restrictable"
 
-    `h1 + h2` is a sum, and `c * h` a multiple. On a pytree it applies to each leaf and the values
-    add. A subclass defines `leaf_value` and `leaf_prox`; one that acts on each coordinate alone
-    should derive from `Separable`. Its attributes are traced, except those that the class lists in
-    a tuple named `static`.
+
+class PenaltyFacts(Module):
+    """What is known of `leaf_value` and `leaf_prox`. The defaults are right for any formula.
+
+    A subclass or mixin that writes another formula gets all of them back.
     """
 
     separable: bool = False
@@ -33,27 +37,67 @@ class Penalty(Module):
     """Whether solutions have rows of zeros, so that a working set of rows pays."""
     fixed_kinks: bool = False
     """Whether a coordinate that sits at a kink stays put when h's parameters change."""
+    scales_groups: bool = False
+    """Whether the prox only scales groups of coordinates, and so keeps their zeros and signs."""
+    depends_on_differences: bool = False
+    """Whether h depends only on the order of neighbours and the sizes of their differences."""
+    composite: bool = False
+    """Whether h is the sum of what `parts` gives."""
+
+    def pieces(self) -> "Pieces | None":
+        """h as a piecewise quadratic, for which Newton's subproblem is solved exactly."""
+        return None
+
+    def split(self) -> "tuple[Penalty, Penalty] | None":
+        """An h that is not convex as a convex penalty plus a smooth remainder."""
+        return None
+
+    def pinned(self, x: jax.Array) -> ArrayLike:
+        """The entries that a weight of ∞ holds at zero."""
+        return False
+
+    def pool(self, scores: jax.Array) -> jax.Array:
+        """Raise each coordinate's score to the highest among those that must move with it."""
+        return scores
+
+
+class Penalty(PenaltyFacts):
+    """A function h with a prox: prox(x, step) = argmin h(y) + ‖y − x‖² / (2·step).
+
+    `h1 + h2` is a sum, and `c * h` a multiple. On a pytree it applies to each leaf and the values
+    add. A subclass defines `leaf_value` and `leaf_prox`; one that acts on each coordinate alone
+    should derive from `Separable`. Its attributes are traced, except those that the class lists in
+    a tuple named `static`.
+    """
+
+    static: ClassVar[tuple[str, ...]] = _OF_SEPARABLE
+    # These two warn of what h may do, so a subclass keeps them whatever its formula.
     constrains: bool = False
     """Whether h may be infinite."""
-    iterative: bool = False
-    """Whether the prox is found by an iteration on a dual variable."""
     prox_jumps: bool = False
     """Whether h is so far from convex that its prox jumps, however short the step."""
-    of_groups: bool = False
-    """Whether the prox only scales groups of coordinates, and so keeps their zeros and signs."""
-    of_differences: bool = False
-    """Whether h depends only on the order of neighbours and the sizes of their differences."""
-    of_neighbours: bool = False
-    """Whether h ties each row to the next, so that `restrict` must not be given unused rows."""
+    _dropped: ClassVar[dict[str, Any]] = {}
+    """The facts that held for a parent's formula."""
     __array_ufunc__ = None  # So that a NumPy number times a penalty is left to the penalty.
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        formula = "leaf_value", "leaf_prox"
+        cls._dropped = cls._dropped | drop_inherited_facts(
+            cls, formula, facts_of(PenaltyFacts), Penalty
+        )
 
     def __add__(self, other: "Penalty") -> "Penalty":
         """The sum of two penalties on the same x."""
-        raise NotImplementedError
+        from jaxprox.penalties.calculus import add  # It is built on this class.
+
+        return add(self, other)
 
     def __mul__(self, factor: ArrayLike) -> "Penalty":
         """The penalty times a number that is not negative."""
-        raise NotImplementedError
+        from jaxprox.penalties.calculus import multiply
+
+        return multiply(self, factor)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -79,7 +123,7 @@ class Penalty(Module):
         """h(x), summed over the leaves of x."""
         with jax.default_matmul_precision("highest"):
             leaves = map(_as_leaf, jax.tree.leaves(x))
-            return sum(_value(self.bind(leaf.shape, leaf.dtype), leaf) for leaf in leaves)
+            return sum(_value(self._on(leaf), leaf) for leaf in leaves)
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         """The prox of each leaf. For a separable penalty, `step` may be shaped like x."""
@@ -87,8 +131,8 @@ class Penalty(Module):
         def one(leaf: ArrayLike, step: ArrayLike) -> jax.Array:
             leaf = _as_leaf(leaf)
             step = jnp.asarray(as_real("step", step), leaf.dtype)
-            bound = self.bind(leaf.shape, leaf.dtype)
-            if bound.takes_diagonal_steps:
+            bound, inherited = self._on(leaf), self._dropped.get("takes_diagonal_steps")
+            if bound.takes_diagonal_steps or (step.ndim and inherited):
                 check_shape("step", step, leaf.shape)
                 step = jnp.broadcast_to(step, leaf.shape)
             elif step.ndim:
@@ -108,25 +152,22 @@ class Penalty(Module):
         """The prox of one array. `step` is shaped like x if `takes_diagonal_steps`."""
         raise NotImplementedError
 
-    def bind(self, shape: Shape, dtype: DType) -> "Penalty":
+    def bind(self, shape: Shape, dtype: DType) -> Self:
         """This penalty for arrays of one shape and dtype, or an error if it doesn't fit them."""
         return cast(self, dtype)
+
+    def parts(self, shape: Shape, dtype: DType) -> "Bound":
+        """What a `composite` penalty is made of."""
+        raise NotImplementedError
 
     def restrict(self, rows: jax.Array, shape: Shape) -> "Penalty":
         """h as a function of x[rows], with the other rows of x held at zero."""
         return _Embedded(self, rows, shape)
 
-    def tied_steps(self, step: jax.Array) -> jax.Array:
-        """The largest steps below these that the prox accepts."""
-        return step if self.takes_diagonal_steps else jnp.full_like(step, jnp.min(step))
+    def _on(self, leaf: jax.Array) -> "Bound":
+        from jaxprox.penalties.bound import Bound
 
-    def pool(self, scores: jax.Array) -> jax.Array:
-        """Raise each coordinate's score to the highest among those that must move with it."""
-        return scores
-
-    def split(self) -> tuple["Penalty", "Penalty | None"]:
-        """h as a convex penalty plus a smooth separable remainder, which solvers add to g."""
-        return self, None
+        return Bound.of(self, leaf.shape, leaf.dtype)
 
 
 class Separable(Penalty):
@@ -144,7 +185,11 @@ class Separable(Penalty):
     def bind(self, shape: Shape, dtype: DType) -> Self:
         for path, parameter in jax.tree.leaves_with_path(self):
             check_shape(jax.tree_util.keystr(path).lstrip("."), parameter, shape)
-        return cast(self, dtype)
+        bound, x = cast(self, dtype), jax.ShapeDtypeStruct(shape, dtype)
+        # A new formula in a subclass of `L1`, say, is taken as separable only on proof.
+        if self.separable or not is_elementwise(type(self).leaf_prox, bound, x, x):
+            return bound
+        return bound.replace(**{name: self._dropped.get(name, False) for name in _OF_SEPARABLE})
 
     def restrict(self, rows: jax.Array, shape: Shape) -> Self:
         return jax.tree.map(lambda parameter: take_rows(parameter, rows), self)
@@ -165,6 +210,9 @@ class Weighted(Separable):
             # Solvers look for unpenalised coordinates only where weights are given by coordinate.
             lam = np.zeros((1,) * len(shape), dtype)
         return bound.replace(lam=lam)
+
+    def pinned(self, x: jax.Array) -> ArrayLike:
+        return self.lam == infinite_weight(x.dtype)
 
 
 class Pieces(NamedTuple):
@@ -191,20 +239,6 @@ class Pieces(NamedTuple):
         )
 
 
-class PiecewiseQuadratic(Separable):
-    """A penalty that can name its pieces, so that Newton's subproblem is solved exactly."""
-
-    def pieces(self) -> Pieces:
-        raise NotImplementedError
-
-
-def has_pieces(penalty: Penalty) -> bool:
-    # A user's subclass that changes the formula has not changed the pieces with it.
-    names = {"pieces", "leaf_value", "leaf_prox"}
-    latest = next(kind for kind in type(penalty).__mro__ if names & vars(kind).keys())
-    return isinstance(penalty, PiecewiseQuadratic) and "pieces" in vars(latest)
-
-
 def check_shape(name: str, parameter: ArrayLike, shape: Shape) -> None:
     """Refuse a parameter that is neither a scalar nor aligned with x on every axis."""
     own = jnp.shape(parameter)
@@ -227,8 +261,8 @@ def indicator(inside: jax.Array, like: jax.Array) -> jax.Array:
     return jnp.where(jnp.all(inside), 0, jnp.inf).astype(like.dtype)
 
 
-_value = per_device(lambda h, x: h.leaf_value(x))
-_prox = per_device(lambda h, x, step: h.leaf_prox(x, step))
+_value = per_device(lambda h, x: h.value(x))
+_prox = per_device(lambda h, x, step: h.prox(x, step))
 
 
 def _plain(value: Any) -> Any:

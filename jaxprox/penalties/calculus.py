@@ -2,21 +2,23 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._input.arrays import as_parameter, as_scalar, cast
 from jaxprox._input.rules import finite, nonnegative
 from jaxprox._jax.module import Rule
-from jaxprox._jax.types import ArrayLike, DType, Shape
-from jaxprox.penalties.base import Penalty, check_shape, has_pieces, take_rows
-from jaxprox.penalties.composed import DualPenalty, value_near
-from jaxprox.penalties.exact_sums import OfPieces, Wrapper, exact_sum
+from jaxprox._jax.types import ArrayLike, DType, Product, Shape
+from jaxprox.operators.base import Operator
+from jaxprox.penalties.base import Penalty, check_shape
+from jaxprox.penalties.bound import Bound
+from jaxprox.penalties.composite import Composite
+from jaxprox.penalties.coupled import Coupled, Identity
+from jaxprox.penalties.exact_sums import exact_sum
+from jaxprox.penalties.proximable import Proximable, Summand
 from jaxprox.penalties.separable import Zero
-from jaxprox.penalties.stacked import stacked
 
 
 def _require_penalty(name: str, value: object) -> Penalty:
@@ -25,7 +27,7 @@ def _require_penalty(name: str, value: object) -> Penalty:
     return value
 
 
-class Sum(Penalty):
+class Sum(Composite):
     """What `h1 + h2` gives: the sum of penalties on the same x."""
 
     def __init__(self, *terms: Penalty) -> None:
@@ -46,56 +48,25 @@ class Sum(Penalty):
         pairs = zip(self.terms, own, strict=True)
         return Sum(*(term._with_arguments(new) if new else term for term, new in pairs))
 
-    def bind(self, shape: Shape, dtype: DType) -> Penalty:
-        convex, smooth = zip(*(term.bind(shape, dtype).split() for term in self.terms), strict=True)
-        if any(term.prox_jumps for term in convex):
+    def parts(self, shape: Shape, dtype: DType) -> Bound:
+        each = [Bound.of(term, shape, dtype).convexified() for term in self.terms]
+        if any(bound.exact.first.prox_jumps for bound in each):
             raise ValueError("L0, Cardinality and Rank can't be added to another penalty.")
-        coupled = [term for term in convex if isinstance(term, DualPenalty)]
-        plain = [term.base if isinstance(term, DualPenalty) else term for term in convex]
-        base, rest = exact_sum([term for term in plain if not isinstance(term, Zero)])
-        total = stacked(base, coupled, rest, shape) if coupled or rest else base
-        remainders = [term for term in smooth if term is not None]
-        return _WithRemainder(total, _Added(remainders)) if remainders else total
+        coupled = tuple(term for bound in each for term in bound.coupled)
+        remainder = tuple(term for bound in each for term in bound.remainder)
+        if not (parts := [bound.exact for bound in each if not Bound(bound.exact).is_zero]):
+            return Bound.zero(coupled, remainder)
+        exact, rest = exact_sum(parts)
+        return Bound(exact, coupled + tuple(Coupled(h, Identity(shape)) for h in rest), remainder)
 
 
 def _terms_of(h: Penalty) -> list[Penalty]:
-    if isinstance(h, Multiple):
+    if type(h) is Multiple:
         return [Multiple(h.factor, term) for term in _terms_of(h.penalty)]
-    return h.terms if isinstance(h, Sum) else [h]
+    return h.terms if type(h) is Sum else [h]
 
 
-class _Added(Penalty):
-    """A sum of smooth remainders, which need no prox."""
-
-    def __init__(self, terms: list[Penalty]) -> None:
-        self.terms = terms
-
-    @property
-    def separable(self) -> bool:  # type: ignore[override]
-        return all(term.separable for term in self.terms)
-
-    def restrict(self, rows: jax.Array, shape: Shape) -> Penalty:
-        return self.replace(terms=[term.restrict(rows, shape) for term in self.terms])
-
-    def leaf_value(self, x: jax.Array) -> Any:
-        return sum(term.leaf_value(x) for term in self.terms)
-
-
-class _WithRemainder(Penalty):
-    def __init__(self, convex: Penalty, remainder: Penalty) -> None:
-        self.convex, self.remainder = convex, remainder
-
-    def split(self) -> tuple[Penalty, Penalty]:
-        return self.convex, self.remainder
-
-    def leaf_value(self, x: jax.Array) -> jax.Array:
-        return self.convex.leaf_value(x) + self.remainder.leaf_value(x)
-
-    def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        raise ValueError("A sum with a nonconvex term has no prox of its own; use jp.minimize.")
-
-
-class Multiple(Penalty):
+class Multiple(Composite):
     """What `c * h` gives, for a number c ≥ 0. A constraint stays one even at c = 0."""
 
     def __init__(self, factor: ArrayLike, penalty: Penalty) -> None:
@@ -108,45 +79,16 @@ class Multiple(Penalty):
     def rules(self) -> list[Rule]:
         return [nonnegative("The factor of a penalty", self.factor)]
 
-    def bind(self, shape: Shape, dtype: DType) -> Penalty:
-        return _times(cast(self.factor, dtype), self.penalty.bind(shape, dtype))
+    def parts(self, shape: Shape, dtype: DType) -> Bound:
+        factor = cast(self.factor, dtype)
+
+        def times(summand: Summand, _: Product | None) -> Summand:
+            return summand._replace(factors=(*summand.factors, factor))
+
+        return _mapped(times, Bound.of(self.penalty, shape, dtype))
 
 
-def _times(factor: ArrayLike, h: Penalty) -> Penalty:
-    if isinstance(h, DualPenalty):
-        return h.replace(penalty=_times(factor, h.penalty), base=_times(factor, h.base))
-    return OfPieces([h], [factor]) if has_pieces(h) else _Scaled(h, factor)
-
-
-class _Scaled(Wrapper):
-    def __init__(self, penalty: Penalty, factor: ArrayLike) -> None:
-        self.penalty, self.factor = penalty, factor
-
-    def rules(self) -> list[Rule]:
-        return [nonnegative("The factor of a penalty", self.factor)]
-
-    def split(self) -> tuple[Penalty, Penalty | None]:
-        return _split(self, functools.partial(_times, self.factor))
-
-    def leaf_value(self, x: jax.Array) -> jax.Array:
-        value = self.penalty.leaf_value(x)
-        infinite = jnp.isinf(value)
-        return jnp.where(infinite, value, self.factor * jnp.where(infinite, 0, value))
-
-    def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        # Some proxes divide by the step, so a factor of zero becomes a negligible one.
-        least = jnp.finfo(x.dtype).tiny ** 0.25
-        return self.penalty.leaf_prox(
-            x, jnp.where(self.factor > 0, self.factor, self.factor + least) * step
-        )
-
-
-def _split(h: Any, wrap: Callable[[Penalty], Penalty]) -> tuple[Penalty, Penalty | None]:
-    convex, remainder = h.penalty.split()
-    return (h, None) if remainder is None else (wrap(convex), wrap(remainder))
-
-
-class Shifted(Penalty):
+class Shifted(Composite):
     """h(x − centre), which draws x toward `centre` rather than toward zero.
 
     >>> penalties.Shifted(penalties.L1(1.0), 2.0).prox(jnp.array([5.0, 1.5]), 1.0)
@@ -159,40 +101,29 @@ class Shifted(Penalty):
     def rules(self) -> list[Rule]:
         return [finite("centre", self.centre)]
 
-    def bind(self, shape: Shape, dtype: DType) -> Penalty:
+    def parts(self, shape: Shape, dtype: DType) -> Bound:
         check_shape("centre", self.centre, shape)
-        return _about(cast(self.centre, dtype), shape, self.h.bind(shape, dtype))
+        centre = cast(self.centre, dtype)
+
+        def shifted(summand: Summand, image: Product | None) -> Summand:
+            if isinstance(summand.penalty, Zero):
+                return summand
+            new = centre if image is None else image(jnp.broadcast_to(centre, shape))
+            return summand._replace(centre=summand.to_centre(new))
+
+        return _mapped(shifted, Bound.of(self.h, shape, dtype))
 
 
-def _about(centre: ArrayLike, shape: Shape, h: Penalty) -> Penalty:
-    if not isinstance(h, DualPenalty):
-        return h if isinstance(h, Zero) else _Moved(h, centre)
-    image = h.operator @ jnp.broadcast_to(centre, shape)
-    return DualPenalty(_Moved(h.penalty, image), h.operator, _about(centre, shape, h.base))
+def _mapped(change: Callable[[Summand, Product | None], Summand], h: Bound) -> Bound:
+    """h with each summand changed, given any linear map from x to that summand's argument."""
 
+    def of_part(part: Proximable, *operators: Operator) -> Proximable:
+        maps = *operators, *part.rotations
+        image = functools.partial(functools.reduce, lambda x, B: B @ x, maps) if maps else None
+        return part.replace(summands=[change(each, image) for each in part.summands])
 
-class _Moved(Wrapper):
-    restrictable = fixed_kinks = of_groups = of_differences = False  # type: ignore[assignment]
-
-    def __init__(self, penalty: Penalty, centre: ArrayLike) -> None:
-        self.penalty, self.centre = penalty, centre
-
-    def rules(self) -> list[Rule]:
-        return [finite("centre", self.centre)]
-
-    def restrict(self, rows: jax.Array, shape: Shape) -> Self:
-        return super().restrict(rows, shape).replace(centre=take_rows(self.centre, rows))
-
-    def split(self) -> tuple[Penalty, Penalty | None]:
-        return _split(self, lambda part: self.replace(penalty=part))
-
-    def leaf_value(self, x: jax.Array) -> jax.Array:
-        if not self.constrains:
-            return self.penalty.leaf_value(x - self.centre)
-        return value_near(self.penalty, x - self.centre, x)
-
-    def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        return self.centre + self.penalty.leaf_prox(x - self.centre, step)
+    coupled = (term.replace(penalty=of_part(term.penalty, term.operator)) for term in h.coupled)
+    return Bound(of_part(h.exact), tuple(coupled), tuple(change(s, None) for s in h.remainder))
 
 
 def add(h: Penalty, other: object) -> Penalty:
@@ -209,8 +140,3 @@ def multiply(h: Penalty, factor: object) -> Penalty:
             "an array as its lam."
         )
     return Multiple(factor, h)
-
-
-# Here, since the base class can't import what is built on it.
-Penalty.__add__ = Penalty.__radd__ = add  # type: ignore[method-assign,assignment]
-Penalty.__mul__ = Penalty.__rmul__ = multiply  # type: ignore[method-assign,assignment]

@@ -8,9 +8,12 @@ import jax
 from jaxprox._jax.tracing import Traced
 from jaxprox._jax.types import DType, Shape
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.bound import Bound
+from jaxprox.penalties.composite import Composite
+from jaxprox.penalties.proximable import Proximable, Summand
 
 
-class Custom(Penalty):
+class Custom(Composite):
     """Your own penalty, from its value and its prox, each a function of one array.
 
     Args:
@@ -26,7 +29,7 @@ class Custom(Penalty):
     Array([2., 0.], dtype=float32)
     """
 
-    static = ("functions", "separable")
+    static = ("functions",)
 
     def __init__(
         self,
@@ -44,7 +47,7 @@ class Custom(Penalty):
     def _stored_arguments(self) -> dict[str, Any]:
         return self._fields() | dict(zip(("value", "prox"), self.functions, strict=True))
 
-    def bind(self, shape: Shape, dtype: DType) -> Penalty:
+    def parts(self, shape: Shape, dtype: DType) -> Bound:
         x = jax.ShapeDtypeStruct(shape, dtype)
         value = Traced(self.functions[0], x)
         step = x if self.separable else jax.ShapeDtypeStruct((), dtype)
@@ -53,11 +56,10 @@ class Custom(Penalty):
             raise ValueError(f"value must return a scalar, not {value.result}.")
         if getattr(prox.result, "shape", None) != shape:
             raise ValueError(f"prox must return an array of shape {shape}, not {prox.result}.")
-        return _TracedPenalty(value, prox, self.separable)
+        return Bound(Proximable([Summand(_TracedPenalty(value, prox, self.separable))]))
 
 
 class _TracedPenalty(Penalty):
-    static = ("separable", "takes_diagonal_steps", "restrictable")
     constrains = True
 
     def __init__(self, value: Traced, prox: Traced, separable: bool) -> None:

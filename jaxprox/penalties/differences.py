@@ -11,7 +11,7 @@ from jaxprox.penalties.base import Penalty
 class OfDifferences(Penalty):
     """A sum over neighbours in a vector of any length, with a prox for unequal steps."""
 
-    takes_diagonal_steps = of_differences = of_neighbours = True
+    takes_diagonal_steps = depends_on_differences = True
 
     def restrict(self, rows: jax.Array, shape: Shape) -> Penalty:
         return _BetweenZeros(self, rows, shape[0])
@@ -23,20 +23,17 @@ class _BetweenZeros(OfDifferences):
     A row past the end is unused, and stays zero.
     """
 
-    static = ("length",)
+    static = ("length", "constrains")
 
     def __init__(self, penalty: Penalty, rows: jax.Array, size: int) -> None:
         self.penalty, self.length = penalty, min(2 * rows.size + 1, size)
+        self.constrains = penalty.constrains
         order = jnp.argsort(rows)
         gaps = jnp.diff(rows[order], prepend=-1) - 1
         # No more is cut than makes it fit, or a zero would follow the vector's last entry.
         cut = jnp.minimum(jnp.cumsum(jnp.maximum(gaps - 1, 0)), size - self.length)
         places = rows.at[order].add(-cut.astype(rows.dtype))
         self.places = jnp.where(rows < size, places, self.length)
-
-    @property
-    def constrains(self) -> bool:  # type: ignore[override]
-        return self.penalty.constrains
 
     def _laid_out(self, x: jax.Array, fill: jax.Array | float = 0) -> jax.Array:
         return jnp.full(self.length, fill, x.dtype).at[self.places].set(x, mode="drop")

@@ -1,25 +1,25 @@
 """Penalties that set whole groups of coordinates to zero."""
 
+import functools
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
-from jaxprox._input.arrays import as_parameter, capped, cast
+from jaxprox._input.arrays import as_parameter, capped, cast, infinite_weight
 from jaxprox._input.rules import weight
 from jaxprox._jax.module import Rule
 from jaxprox._jax.types import ArrayLike, DType, Shape
 from jaxprox.penalties.base import Penalty, check_shape, take_rows
-from jaxprox.penalties.exact_sums import exact_sum
 from jaxprox.penalties.partition import Partition
-from jaxprox.penalties.separable import L1
+from jaxprox.penalties.separable import magnitude, soft_threshold
 
 
 class _Grouped(Penalty):
-    """lam Σ weightsⱼ‖xⱼ‖ + ½·ridge·‖x‖², with no ridge if that is `None`."""
+    """lam Σ weightsⱼ‖xⱼ‖ + l1·‖x‖₁ + ½·ridge·‖x‖², without the terms that are `None`."""
 
     static = ("lam_name",)
-    takes_diagonal_steps = restrictable = fixed_kinks = of_groups = True
+    takes_diagonal_steps = restrictable = fixed_kinks = scales_groups = True
 
     def __init__(
         self,
@@ -46,13 +46,14 @@ class _Grouped(Penalty):
     def _stored_arguments(self) -> dict[str, Any]:
         return self._fields() | {self.lam_name: self.lam, "groups": self.groups.labels}
 
-    def bind(self, shape: Shape, dtype: DType) -> Penalty:
+    def bind(self, shape: Shape, dtype: DType) -> Self:
         groups = self.groups.bind(shape)
         self._check_counts(groups.count)
         for name, value in self._per_coordinate().items():
             check_shape(name, value, shape)
-        weights = cast({"lam": self.lam, "weights": self.weights, **self._per_coordinate()}, dtype)
-        return self.replace(groups=groups, **jax.tree.map(lambda w: capped(w, dtype), weights))
+        own = cast(self, dtype)
+        weights = {"lam": own.lam, "weights": own.weights, **own._per_coordinate()}
+        return own.replace(groups=groups, **jax.tree.map(lambda w: capped(w, dtype), weights))
 
     def restrict(self, rows: jax.Array, shape: Shape) -> Self:
         groups, origin = self.groups.restrict(rows)
@@ -63,11 +64,19 @@ class _Grouped(Penalty):
             **{name: take_rows(value, rows) for name, value in self._per_coordinate().items()},
         )
 
+    def pinned(self, x: jax.Array) -> ArrayLike:
+        infinite = infinite_weight(x.dtype)
+        groups = ((self.lam == infinite) | (self.weights == infinite)) & (self._strength > 0)
+        entries = (value == infinite for value in self._per_coordinate().values())
+        return functools.reduce(jnp.logical_or, entries, self.groups.spread(groups, x))
+
     def pool(self, scores: jax.Array) -> jax.Array:
         return self.groups.spread(self.groups.max(scores), scores)
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
         value = jnp.sum(self._strength * self.groups.norms(x))
+        if self.lam_l1 is not None:
+            value += jnp.sum(self.lam_l1 * magnitude(x))
         if self.ridge is not None:
             value += jnp.sum(self.ridge * x * x) / 2
         return value
@@ -75,6 +84,8 @@ class _Grouped(Penalty):
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         if self.ridge is not None:
             x, step = x / (1 + step * self.ridge), step / (1 + step * self.ridge)
+        if self.lam_l1 is not None:
+            x = soft_threshold(x, step * self.lam_l1)
         return self.groups.shrink(x, step, self._strength)
 
     @property
@@ -131,7 +142,3 @@ class SparseGroupLasso(_Grouped):
         self, lam_l1: ArrayLike, lam_group: ArrayLike, groups: ArrayLike, weights: ArrayLike = None
     ) -> None:
         super().__init__("lam_group", lam_group, groups, weights, l1=lam_l1)
-
-    def bind(self, shape: Shape, dtype: DType) -> Penalty:
-        bound: Any = super().bind(shape, dtype)
-        return exact_sum([bound.replace(lam_l1=None), L1(bound.lam_l1).bind(shape, dtype)])[0]

@@ -58,7 +58,7 @@ class _Folded(Weighted):
 class _Remainder(Separable):
     """A penalty less its slope at zero times |x|: smooth and concave."""
 
-    def __init__(self, penalty: Any) -> None:
+    def __init__(self, penalty: "_Folded | LogSum") -> None:
         self.penalty = penalty
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
@@ -138,7 +138,7 @@ class _FoldedGroups(Penalty):
     restrictable = True
 
     def __init__(self, lam: ArrayLike, groups: ArrayLike, gamma: ArrayLike) -> None:
-        self.convex: Any = GroupLasso(lam, groups)
+        self.convex = GroupLasso(lam, groups)
         self.gamma = as_scalar("gamma", gamma)
 
     def rules(self) -> list[Rule]:
@@ -148,22 +148,22 @@ class _FoldedGroups(Penalty):
         return self.convex._stored_arguments() | {"gamma": self.gamma}
 
     def bind(self, shape: Shape, dtype: DType) -> Self:
-        return self.replace(convex=self.convex.bind(shape, dtype), gamma=cast(self.gamma, dtype))
+        return cast(self, dtype).replace(convex=self.convex.bind(shape, dtype))
 
     def restrict(self, rows: jax.Array, shape: Shape) -> Self:
         return self.replace(convex=self.convex.restrict(rows, shape))
 
     @property
-    def of_norms(self) -> _Folded:
+    def on_norms(self) -> _Folded:
         return self.kind(self.convex.lam, self.gamma)
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
-        return self.of_norms.leaf_value(self.convex.groups.norms(x))
+        return self.on_norms.leaf_value(self.convex.groups.norms(x))
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         norms = self.convex.groups.norms(x)
         return x * self.convex.groups.spread(
-            quotient(self.of_norms.leaf_prox(norms, step), norms), x
+            quotient(self.on_norms.leaf_prox(norms, step), norms), x
         )
 
     def split(self) -> tuple[Penalty, Penalty]:
@@ -178,7 +178,7 @@ class _GroupRemainder(Penalty):
         return self.replace(penalty=self.penalty.restrict(rows, shape))
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
-        return _Remainder(self.penalty.of_norms).leaf_value(self.penalty.convex.groups.norms(x))
+        return _Remainder(self.penalty.on_norms).leaf_value(self.penalty.convex.groups.norms(x))
 
 
 class GroupMCP(_FoldedGroups):

@@ -5,6 +5,8 @@ smooth there all the same, so their derivatives are taken from formulas in the m
 R = max(XᵀX, floor²)^½, whose own derivative only divides by sums.
 """
 
+from typing import Self
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -35,7 +37,7 @@ class NuclearNorm(Penalty):
     def rules(self) -> list[Rule]:
         return [nonnegative("lam", self.lam)]
 
-    def bind(self, shape: Shape, dtype: DType) -> Penalty:
+    def bind(self, shape: Shape, dtype: DType) -> Self:
         _require_matrix(self, shape)
         return super().bind(shape, dtype)
 
@@ -62,7 +64,7 @@ class NuclearBall(Penalty):
     def rules(self) -> list[Rule]:
         return [nonnegative("radius", self.radius)]
 
-    def bind(self, shape: Shape, dtype: DType) -> Penalty:
+    def bind(self, shape: Shape, dtype: DType) -> Self:
         _require_matrix(self, shape)
         return super().bind(shape, dtype)
 
@@ -86,7 +88,7 @@ class Rank(AtMost):
            [0., 0.]], dtype=float32)
     """
 
-    def bind(self, shape: Shape, dtype: DType) -> Penalty:
+    def bind(self, shape: Shape, dtype: DType) -> Self:
         _require_matrix(self, shape)
         return super().bind(shape, dtype)
 
@@ -112,7 +114,7 @@ class Semidefinite(Penalty):
 
     constrains = True
 
-    def bind(self, shape: Shape, dtype: DType) -> Penalty:
+    def bind(self, shape: Shape, dtype: DType) -> Self:
         if len(shape) != 2 or shape[0] != shape[1]:
             raise ValueError(f"Semidefinite needs a square matrix, but x has shape {shape}.")
         return self

@@ -50,7 +50,7 @@ class Isotonic(OfDifferences):
         return indicator(rises >= -8 * eps(x) * largest(x), x)
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        sign = 1 if self.increasing else -1
+        sign, step = 1 if self.increasing else -1, jnp.broadcast_to(step, x.shape)
         return sign * _increasing(sign * x, lax.stop_gradient(jnp.min(step)) / step)
 
 

@@ -101,11 +101,11 @@ class Partition(Module):
 
         def solve(step_at: Any, start: jax.Array) -> jax.Array:
             def improve(carry: tuple[jax.Array, jax.Array]) -> tuple[PyTree, jax.Array]:
-                r, turns = carry
+                r, steps = carry
                 move = step_at(r)
                 # Convergence is quadratic, so after a move below √ε the next is below ε.
                 unsettled = jnp.any(move > eps(x) ** 0.5 / 8 * r)
-                return (jnp.maximum(r + move, 0), turns + 1), unsettled & (turns < 100)
+                return (jnp.maximum(r + move, 0), steps + 1), unsettled & (steps < 100)
 
             return repeat(improve, (start, jnp.int32(0)))[0]
 

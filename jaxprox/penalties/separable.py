@@ -1,17 +1,15 @@
 """Convex penalties that act on each coordinate alone."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._input.arrays import as_parameter, as_scalar
-from jaxprox._input.rules import between, nonnegative
+from jaxprox._input.arrays import as_parameter
+from jaxprox._input.rules import between
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import clamp
-from jaxprox._jax.types import ArrayLike, DType, Shape
-from jaxprox.penalties.base import Penalty, Pieces, PiecewiseQuadratic, Weighted, indicator
+from jaxprox._jax.types import ArrayLike
+from jaxprox.penalties.base import Pieces, Separable, Weighted, indicator
 
 
 def soft_threshold(x: jax.Array, threshold: ArrayLike, positive: bool = False) -> jax.Array:
@@ -26,7 +24,7 @@ def magnitude(x: jax.Array) -> jax.Array:
     return jnp.sign(x) * x
 
 
-class L1(Weighted, PiecewiseQuadratic):
+class L1(Weighted):
     """The lasso penalty Σ lamᵢ|xᵢ|, with the constraint x ≥ 0 if `positive`.
 
     `lam` is a scalar or has one entry for each coordinate. A weight of zero leaves its coordinate
@@ -54,7 +52,7 @@ class L1(Weighted, PiecewiseQuadratic):
         return Pieces(-self.lam, self.lam, lower=0.0 if self.positive else -np.inf)
 
 
-class Ridge(Weighted, PiecewiseQuadratic):
+class Ridge(Weighted):
     """The ridge penalty ½ Σ lamᵢxᵢ².
 
     >>> penalties.Ridge(1.0).prox(jnp.array([3.0, -2.0]), 1.0).round(4)
@@ -77,7 +75,7 @@ class Ridge(Weighted, PiecewiseQuadratic):
         return Pieces(ridge=self.lam)
 
 
-class ElasticNet(Weighted, PiecewiseQuadratic):
+class ElasticNet(Weighted):
     """lam·(r‖x‖₁ + ½(1 − r)‖x‖²) with r = `l1_ratio`, and the constraint x ≥ 0 if `positive`.
 
     >>> penalties.ElasticNet(2.0, l1_ratio=0.5).prox(jnp.array([3.0, 0.5]), 1.0).round(4)
@@ -112,7 +110,7 @@ class ElasticNet(Weighted, PiecewiseQuadratic):
         return Pieces(-slope, slope, ridge, lower=0.0 if self.positive else -np.inf)
 
 
-class Box(PiecewiseQuadratic):
+class Box(Separable):
     """The constraint lower ≤ x ≤ upper. A bound may be infinite, or given for each coordinate.
 
     >>> penalties.Box(0.0, 1.0).prox(jnp.array([3.0, -2.0, 0.5]))
@@ -159,25 +157,11 @@ class NonNegative(Box):
     def __init__(self) -> None:
         super().__init__(lower=0.0)
 
-
-class LInfBall(Penalty):
-    """The constraint max |xᵢ| ≤ radius.
-
-    >>> penalties.LInfBall(1.0).prox(jnp.array([3.0, -0.5]))
-    Array([ 1. , -0.5], dtype=float32)
-    """
-
-    def __init__(self, radius: ArrayLike = 1.0) -> None:
-        self.radius = as_scalar("radius", radius)
-
-    def rules(self) -> list[Rule]:
-        return [nonnegative("radius", self.radius)]
-
-    def bind(self, shape: Shape, dtype: DType) -> Any:
-        return Box(-self.radius, self.radius).bind(shape, dtype)
+    def pieces(self) -> Pieces:
+        return Pieces(lower=0.0)
 
 
-class Zero(PiecewiseQuadratic):
+class Zero(Separable):
     """No penalty: what `None` stands for."""
 
     restrictable = False

@@ -13,7 +13,10 @@ from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import eps, quotient, safe_sqrt
 from jaxprox._jax.types import ArrayLike, DType, Shape
 from jaxprox.penalties.base import Penalty, indicator
+from jaxprox.penalties.bound import Bound
+from jaxprox.penalties.composite import Composite
 from jaxprox.penalties.partition import Partition
+from jaxprox.penalties.separable import Box
 
 
 def _leeway(x: jax.Array) -> float:
@@ -112,6 +115,23 @@ class L2Ball(_Ball):
         r = Partition().secular_root(force, poles, outside[None])
         direction = quotient(force, r[:, None] + poles).reshape(x.shape)
         return jnp.where(outside, self.radius * direction, x)
+
+
+class LInfBall(Composite):
+    """The constraint max |xᵢ| ≤ radius.
+
+    >>> penalties.LInfBall(1.0).prox(jnp.array([3.0, -0.5]))
+    Array([ 1. , -0.5], dtype=float32)
+    """
+
+    def __init__(self, radius: ArrayLike = 1.0) -> None:
+        self.radius = as_scalar("radius", radius)
+
+    def rules(self) -> list[Rule]:
+        return [nonnegative("radius", self.radius)]
+
+    def parts(self, shape: Shape, dtype: DType) -> Bound:
+        return Bound.of(Box(-self.radius, self.radius), shape, dtype)
 
 
 class SecondOrderCone(Penalty):

@@ -9,21 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._input.arrays import as_scalar, cast
+from jaxprox._input.arrays import as_scalar
 from jaxprox._input.rules import nonnegative
 from jaxprox._jax.module import Rule
 from jaxprox._jax.types import ArrayLike, DType, Shape
 from jaxprox._linalg.taut_string import taut_string
 from jaxprox.operators.base import Operator
 from jaxprox.operators.transforms import FiniteDifferences
-from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.composed import DualPenalty
+from jaxprox.penalties.bound import Bound
+from jaxprox.penalties.composite import Composite
+from jaxprox.penalties.coupled import Coupled
 from jaxprox.penalties.differences import OfDifferences
 from jaxprox.penalties.groups import GroupLasso
-from jaxprox.penalties.separable import L1, Zero, magnitude
+from jaxprox.penalties.separable import L1, magnitude
 
 
-class TotalVariation(Penalty):
+class TotalVariation(Composite):
     """lam Σ |differences of neighbours|, along every axis.
 
     For a vector the prox is exact. For more axes it is a `Composed` penalty.
@@ -32,21 +33,20 @@ class TotalVariation(Penalty):
     Array([1., 1., 4.], dtype=float32)
     """
 
-    iterative = True
-
     def __init__(self, lam: ArrayLike) -> None:
         self.lam = as_scalar("lam", lam)
 
     def rules(self) -> list[Rule]:
         return [nonnegative("lam", self.lam)]
 
-    def bind(self, shape: Shape, dtype: DType) -> Penalty:
+    def parts(self, shape: Shape, dtype: DType) -> Bound:
         if math.prod(shape) == 1:
-            return Zero()
+            return Bound.zero()
         if len(shape) == 1:
-            return _AlongVector(cast(self.lam, dtype))
+            return Bound.of(_AlongVector(self.lam), shape, dtype)
         differences = FiniteDifferences(shape)
-        return _Variation(L1(self.lam).bind(differences.output_shape, dtype), differences)
+        sizes = Bound.of(L1(self.lam), differences.output_shape, dtype).exact
+        return Bound.zero((_Variation(sizes, differences),))
 
 
 class _AlongVector(OfDifferences):
@@ -63,15 +63,10 @@ class _AlongVector(OfDifferences):
         return taut_string(x, 1 / step, self.lam, self.lam)
 
 
-class _WithDiagonalBound(DualPenalty):
-    @property
-    def takes_diagonal_steps(self) -> bool:  # type: ignore[override]
-        return self.base.takes_diagonal_steps
+class _Variation(Coupled):
+    takes_diagonal_steps = True
 
-
-class _Variation(_WithDiagonalBound):
     def dual_curvature(self, step: jax.Array) -> jax.Array:
-        step = jnp.broadcast_to(step, self.operator.input_shape)
         # Gershgorin's bound: each end of a difference has two neighbours on each axis.
         ends = [
             lax.slice_in_dim(step, 1, None, axis=axis) + lax.slice_in_dim(step, 0, -1, axis=axis)
@@ -80,7 +75,7 @@ class _Variation(_WithDiagonalBound):
         return 2 * step.ndim * jnp.concatenate([pair.ravel() for pair in ends])
 
 
-class OverlappingGroupLasso(Penalty):
+class OverlappingGroupLasso(Composite):
     """lam Σ weightsⱼ‖x[groupsⱼ]‖, for groups that may share coordinates.
 
     It is a `Composed` penalty, whose operator copies each coordinate once for each of its groups.
@@ -92,7 +87,6 @@ class OverlappingGroupLasso(Penalty):
     """
 
     static = ("least_size",)
-    iterative = True
 
     def __init__(
         self, lam: ArrayLike, groups: Sequence[Sequence[int]], weights: ArrayLike = None
@@ -114,19 +108,19 @@ class OverlappingGroupLasso(Penalty):
         ends = np.flatnonzero(np.diff(self.disjoint.groups.labels)) + 1
         return self.disjoint._fields() | {"groups": np.split(np.asarray(self.members), ends)}
 
-    def bind(self, shape: Shape, dtype: DType) -> Penalty:
+    def parts(self, shape: Shape, dtype: DType) -> Bound:
         if len(shape) not in (1, 2) or shape[0] < self.least_size:
             raise ValueError(
                 f"groups holds the index {self.least_size - 1}, but x has shape {shape}."
             )
-        disjoint = self.disjoint.bind(self.members.shape + shape[1:], dtype)
-        return _Overlap(disjoint, _Copies(self.members, shape[0]))
+        disjoint = Bound.of(self.disjoint, self.members.shape + shape[1:], dtype).exact
+        return Bound.zero((_Overlap(disjoint, _Copies(self.members, shape[0])),))
 
 
 class _Copies(Operator):
     """x[members]: a copy of each coordinate for each group that it is in."""
 
-    def __init__(self, members: Any, size: int) -> None:
+    def __init__(self, members: ArrayLike, size: int) -> None:
         self.members = members
         self.input_shape, self.output_shape = (size,), members.shape
 
@@ -137,9 +131,9 @@ class _Copies(Operator):
         return jnp.where(self.adjoint((image == 0).astype(x.dtype)) > 0, 0, x)
 
 
-class _Overlap(_WithDiagonalBound):
+class _Overlap(Coupled):
+    takes_diagonal_steps = True
+
     def dual_curvature(self, step: jax.Array) -> jax.Array:
-        if not step.ndim:
-            return super().dual_curvature(step)
         copies = self.operator.adjoint(self.operator @ jnp.ones_like(step))
         return self.operator @ (copies * step)

@@ -12,8 +12,9 @@ from jaxprox._jax.layout import Layout, ravel, structure_of
 from jaxprox._jax.module import Module
 from jaxprox._jax.numerics import last
 from jaxprox._jax.types import ArrayLike, DType, PenaltyTree, PyTree, Scalar
-from jaxprox.penalties.base import Penalty, Pieces, has_pieces
-from jaxprox.penalties.composed import MAX_DUAL_STEPS
+from jaxprox.penalties import dual_prox
+from jaxprox.penalties.base import Penalty, Pieces
+from jaxprox.penalties.bound import Bound
 from jaxprox.penalties.separable import Zero
 
 # An iterative prox is solved to this fraction of the residual, so that its error stays unseen.
@@ -23,7 +24,7 @@ PROX_ACCURACY = 1e-2
 class Dual(NamedTuple):
     """What iterative proxes carry from one call to the next. Closed forms carry `None`."""
 
-    guesses: list[Any]
+    guesses: list[jax.Array | None]
     accuracy: jax.Array
     max_steps: jax.Array
     error: jax.Array
@@ -62,29 +63,28 @@ class Terms(Module):
 
     static = ("layout",)
 
-    def __init__(self, penalties: list[Penalty], layout: Layout) -> None:
+    def __init__(self, penalties: list[Bound], layout: Layout) -> None:
         self.penalties, self.layout = penalties, layout
 
     @classmethod
     def bind(cls, penalties: list[Penalty], layout: Layout, dtype: DType) -> Self:
         pairs = zip(penalties, layout.shapes, strict=True)
-        return cls([penalty.bind(shape, dtype) for penalty, shape in pairs], layout)
-
-    @property
-    def separable(self) -> bool:
-        return all(penalty.separable for penalty in self.penalties)
+        return cls([Bound.of(h, shape, dtype).convexified() for h, shape in pairs], layout)
 
     @property
     def iterative(self) -> bool:
-        return any(penalty.iterative for penalty in self.penalties)
+        """Whether the prox takes an iteration on the multipliers of terms φ(Bx)."""
+        return any(h.coupled for h in self.penalties)
 
     @property
-    def prox_jumps(self) -> bool:
-        return any(penalty.prox_jumps for penalty in self.penalties)
+    def separable(self) -> bool:
+        smooth = all(each.penalty.separable for h in self.penalties for each in h.remainder)
+        return smooth and not self.iterative and all(h.exact.separable for h in self.penalties)
 
     @property
     def piecewise_quadratic(self) -> bool:
-        return all(map(has_pieces, self.penalties))
+        """Whether all but any remainder is."""
+        return not self.iterative and all(h.exact.piecewise_quadratic for h in self.penalties)
 
     def pieces(self, dtype: DType) -> Pieces:
         """The pieces of each entry of the flat vector, or a float for what all share."""
@@ -95,7 +95,7 @@ class Terms(Module):
             pairs = zip(parts, self.layout.shapes, strict=True)
             return ravel([jnp.full(shape, part, dtype) for part, shape in pairs])
 
-        return jax.tree.map(flat, *(each.pieces() for each in self.penalties))  # type: ignore[attr-defined]
+        return jax.tree.map(flat, *(h.exact.pieces() for h in self.penalties))
 
     def unpenalised(self, dtype: DType) -> jax.Array:
         """The entries of the flat vector on which a piecewise quadratic h has no effect."""
@@ -107,11 +107,8 @@ class Terms(Module):
         """Each penalty with its part of the vectors."""
         return zip(self.penalties, *map(self.layout.split, vectors), strict=True)
 
-    def __call__(self, x: jax.Array) -> Any:
-        values = [penalty.leaf_value(leaf) for penalty, leaf in self.each(x)]
-        if any(map(jnp.ndim, values)):
-            raise ValueError("A penalty's leaf_value must return a scalar; sum over the entries.")
-        return sum(values)
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return functools.reduce(jnp.add, (h.finite_value(leaf) for h, leaf in self.each(x)))
 
     def summands(self, x: jax.Array) -> jax.Array:
         """A vector whose sum is h(x): each entry's own term, if h has pieces."""
@@ -121,62 +118,43 @@ class Terms(Module):
 
     def tied_steps(self, step: jax.Array) -> jax.Array:
         """The largest steps below `step` that the proxes accept."""
-        return ravel([penalty.tied_steps(t) for penalty, t in self.each(step)])
+        each = self.each(step)
+        return ravel([t if h.takes_diagonal_steps else jnp.full_like(t, t.min()) for h, t in each])
 
     def first_dual(self, x: jax.Array) -> Dual | None:
         if not self.iterative:
             return None
-        guesses = [
-            jnp.zeros_like(penalty.operator @ leaf) if penalty.iterative else None
-            for penalty, leaf in self.each(x)
-        ]
+        guesses = [dual_prox.first_dual(h, leaf) if h.coupled else None for h, leaf in self.each(x)]
         zero = jnp.zeros((), x.dtype)
-        return Dual(guesses, zero, jnp.int32(MAX_DUAL_STEPS), zero)
+        return Dual(guesses, zero + PROX_ACCURACY, jnp.int32(dual_prox.MAX_DUAL_STEPS), zero)
 
     def prox(self, u: jax.Array, step: jax.Array, dual: Dual | None) -> tuple[jax.Array, PyTree]:
         """The prox for tied steps, and the dual to start the next call from."""
-        parts, guesses, errors = [], [], []
-        for k, (penalty, leaf, t) in enumerate(self.each(u, step)):
-            t = t if penalty.takes_diagonal_steps else t.ravel()[0]
-            if dual is not None and penalty.iterative:
-                part, guess, error = penalty.prox_from(
-                    leaf, t, dual.guesses[k], dual.accuracy, dual.max_steps
-                )
-                errors.append(error)
-            else:
-                part, guess = penalty.leaf_prox(leaf, t), None
-            parts.append(part)
-            guesses.append(guess)
-        if dual is not None:
-            dual = dual._replace(guesses=guesses, error=jnp.max(jnp.stack(errors)))
-        return ravel(parts), dual
-
-    def prox_at(self, position: jax.Array, u: jax.Array, step: jax.Array) -> jax.Array:
-        """The prox of a separable h at one entry of the flat vector."""
-        result, start, position = u, 0, position.astype(jnp.int32)
-        for penalty, shape in zip(self.penalties, self.layout.shapes, strict=True):
-            local = jnp.clip(position - start, 0, math.prod(shape) - 1)
-            row, column = jnp.divmod(local, math.prod(shape[1:]))
-            own, size = (
-                (penalty.restrict(row[None], shape), (1, *shape[1:])) if shape else (penalty, ())
-            )
-            value = own.leaf_prox(jnp.full(size, u), jnp.full(size, step)).ravel()[column]
-            result = jnp.where(position >= start, value, result)
-            start += math.prod(shape)
-        return result
+        if dual is None:
+            return ravel([h.prox(leaf, t) for h, leaf, t in self.each(u, step)]), None
+        results = [
+            (h.prox(leaf, t), None, None)
+            if guess is None
+            else dual_prox.warm_prox(h, leaf, t, guess, dual.accuracy, dual.max_steps)
+            for (h, leaf, t), guess in zip(self.each(u, step), dual.guesses, strict=True)
+        ]
+        parts, guesses, errors = map(list, zip(*results, strict=True))
+        return ravel(parts), dual._replace(guesses=guesses, error=jnp.max(ravel(errors)))
 
     def split(self) -> tuple[Self, Self | None]:
         """The convex terms, and the smooth remainder if there is one."""
-        convex, smooth = zip(*(penalty.split() for penalty in self.penalties), strict=True)
-        remainder = self.replace(penalties=[Zero() if s is None else s for s in smooth])
-        return self.replace(penalties=list(convex)), remainder if any(smooth) else None
+        if not any(h.remainder for h in self.penalties):
+            return self, None
+        convex = [h._replace(remainder=()) for h in self.penalties]
+        smooth = [Bound.zero(remainder=h.remainder) for h in self.penalties]
+        return self.replace(penalties=convex), self.replace(penalties=smooth)
 
     # Working sets choose among the rows of the first leaf; any other leaf is always in.
 
     def restrict(self, rows: jax.Array, used: Scalar) -> Self:
         """h on these rows, of which only the last `used` may be nonzero."""
         first, shape = self.penalties[0], self.layout.shapes[0]
-        if first.of_neighbours:  # An unused row must be nobody's neighbour.
+        if first.exact.first.depends_on_differences:  # An unused row must be nobody's neighbour.
             rows = jnp.where(last(used, rows.size), rows, shape[0])
         first = first.restrict(rows, shape)
         return self.restrict_layout(rows).replace(penalties=[first, *self.penalties[1:]])
@@ -202,5 +180,5 @@ class Terms(Module):
 
     def by_row(self, scores: jax.Array) -> jax.Array:
         """The highest score in each row, or in the groups that it is part of."""
-        pooled = self.penalties[0].pool(self.layout.split(scores)[0])
+        pooled = self.penalties[0].exact.first.pool(self.layout.split(scores)[0])
         return jnp.max(pooled.reshape(len(pooled), -1), axis=1)

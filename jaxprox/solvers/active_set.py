@@ -1,13 +1,14 @@
 """The exact minimiser of a quadratic plus a piecewise linear or quadratic penalty."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxprox._core.fixed_point import Factorisation
+from jaxprox._core.iteration import State, work
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State, work
 from jaxprox._jax.control import repeat, when
 from jaxprox._jax.numerics import diagonal_of, eps, maxima, null_curvature, some, sum_of
 from jaxprox._jax.platform import by_platform
@@ -19,7 +20,7 @@ from jaxprox.losses.smooth import Point
 from jaxprox.penalties.base import Pieces
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.coordinate import SWEEPS_AT_ONCE, Shuffled
-from jaxprox.solvers.inner import QuadraticModel, descend
+from jaxprox.solvers.inner import Goal, InnerSolution, QuadraticModel, descend
 
 # Up to this many unknowns, building the factorisation takes less than a millisecond.
 _SWEEP_FROM = 128
@@ -33,11 +34,13 @@ _MAX_ROUNDS = 20
 # Rounding moves x along a null direction by ε over the ridge. With no kink to stop it, a first step
 # with this ridge is what makes an underdetermined fit the one of least norm to ten digits.
 _FIRST_RIDGE = 1e-6
-# Updates lose accuracy, slowly. After more turns than this without progress, that is the suspect.
+# Updates lose accuracy, slowly. After more idle iterations than this, that is the suspect.
 _WORN = 1
+# With fewer unknowns, a new factorisation costs the derivative less than reusing this one.
+_WORTH_KEEPING = 128
 
 
-class Kept(NamedTuple):
+class PivotMemory(NamedTuple):
     """What the method keeps from one subproblem to the next."""
 
     factor: Factor
@@ -65,7 +68,7 @@ class ActiveSet(Solver):
     2.000 -1.000
     """
 
-    max_inner = 10_000
+    exact, max_inner = True, 10_000
 
     def check(self, problem: Problem, point: Point) -> None:
         raise ValueError(
@@ -73,16 +76,15 @@ class ActiveSet(Solver):
             "ActiveSet()), or use solvers.FISTA()."
         )
 
-    def solve(
-        self,
-        model: QuadraticModel,
-        problem: Problem,
-        outer: State,
-        reduction: jax.Array,
-        limit: jax.Array,
-        kept: Kept,
-    ) -> tuple[Point, jax.Array, Kept]:
-        """The minimiser of model + h, the work counted, and what to keep."""
+    def inner_memory(self, x: jax.Array) -> PivotMemory:
+        return PivotMemory(Factor.empty(x), jnp.int32(0))
+
+    def factorisation(self, memory: PivotMemory) -> Factorisation | None:
+        return Factorisation(memory.factor) if memory.factor.shift.size >= _WORTH_KEEPING else None
+
+    def minimize_model(
+        self, model: QuadraticModel, problem: Problem, outer: State, goal: Goal, memory: PivotMemory
+    ) -> InnerSolution:
         if not problem.h.piecewise_quadratic:
             raise ValueError(
                 "solvers.ActiveSet needs L1, ElasticNet, Ridge, Box, NonNegative, MCP or SCAD; "
@@ -98,36 +100,39 @@ class ActiveSet(Solver):
         first = (outer.iterations == 0) & ~some(jnp.asarray(pieces.left < pieces.right))
         ridge = jnp.where(first, _FIRST_RIDGE, null_curvature(H)).astype(H.dtype) * diagonal + flat
         shift = model.shift + pieces.ridge + ridge
-        drifted = jnp.abs(shift - kept.factor.shift) > _SHIFT_DRIFT * jnp.abs(shift)
-        clear = model.curvature.changed | some(drifted & kept.factor.support)
-        clear |= outer.idle > _WORN
-        factor, sweeps = kept.factor.cleared(clear), jnp.where(clear, 0, kept.sweeps)
+        drifted = jnp.abs(shift - memory.factor.shift) > _SHIFT_DRIFT * jnp.abs(shift)
+        clear = model.curvature.changed | some(drifted & memory.factor.support)
+        clear |= goal.idle > _WORN
+        factor, sweeps = memory.factor.cleared(clear), jnp.where(clear, 0, memory.sweeps)
         qp = _QuadraticProgram(
             H, model.shift + flat, shift, ridge, pieces, scaling.scale, scaling.size
         )
 
-        point, counts, pending = start, work(), limit > 0
+        point, counts, pending = start, work(), goal.limit > 0
         if start.x.size > _SWEEP_FROM:
             # As many sweeps as the updates would cost, so that at most half the time is wasted.
             claims = qp.entering(start.x, start.gradient + pieces.ridge * start.x)
             costs = jnp.where(claims == jnp.inf, _SWEEPS_TO_JOIN, _SWEEPS_TO_PIVOT)
             cost = sum_of(jnp.where((claims > 0) & ~factor.support, costs, 0)).astype(jnp.int32)
-            budget = jnp.minimum((cost - _FEW_SWEEPS - sweeps) // SWEEPS_AT_ONCE, limit)
+            budget = jnp.minimum((cost - _FEW_SWEEPS - sweeps) // SWEEPS_AT_ONCE, goal.limit)
 
             def sweep() -> tuple[Point, jax.Array, jax.Array]:
-                swept, _ = descend(Shuffled(), model, start, problem, outer, reduction, budget)
+                swept, _ = descend(
+                    Shuffled(), model, start, problem, outer, goal._replace(limit=budget)
+                )
                 return swept.point, swept.counts, pending & ((budget <= 0) | swept.unfinished)
 
             unswept = point, counts, pending
             point, counts, pending = by_platform(cpu=sweep, accelerator=lambda: unswept)
             sweeps += SWEEPS_AT_ONCE * counts[0]
 
-        accuracy = jnp.minimum(reduction, outer.tol) ** 2
+        accuracy = jnp.minimum(goal.reduction, outer.tol) ** 2
         x, gradient, factor, steps, rounds = in_one_kernel(
-            lambda: qp.minimize(point, factor, accuracy, jnp.where(pending, limit, 0))
+            lambda: qp.minimize(point, factor, accuracy, jnp.where(pending, goal.limit, 0))
         )
         counts += work(iterations=steps, hessian_products=rounds)
-        return model.point_at(x, gradient), counts, Kept(factor, sweeps)
+        end, memory = model.point_at(x, gradient), PivotMemory(factor, sweeps)
+        return InnerSolution(end, counts, outer.dual, not problem.g.convex, memory)
 
 
 class _Pivoting(NamedTuple):
@@ -175,7 +180,7 @@ class _QuadraticProgram(NamedTuple):
         """Solve with the factorised diagonal in place of the true one, and refine iteratively."""
         true_shift = self.damping + self.pieces.ridge
 
-        def refine(carry: tuple[Any, ...]) -> tuple[PyTree, jax.Array]:
+        def refine(carry: tuple[PyTree, ...]) -> tuple[PyTree, jax.Array]:
             old, gradient, factor, steps, rounds, before = carry
             positive = jnp.where(old == 0, gradient < 0, old > 0)
             state = _Pivoting(old, gradient, positive, factor, jnp.asarray(False), steps)

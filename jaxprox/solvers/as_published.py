@@ -1,9 +1,9 @@
 """Running a method as its paper lists it."""
 
+from jaxprox._core.iteration import State
 from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Euclidean
-from jaxprox._core.state import State
-from jaxprox._jax.types import PyTree
+from jaxprox._jax.types import PyTree, Scalar
 from jaxprox.losses.smooth import Point
 from jaxprox.solvers.base import Solver, require_solver
 
@@ -54,6 +54,9 @@ class AsPublished(Solver):
 
     def resume(self, problem: Problem, state: State) -> PyTree:
         return self.solver.resume(problem, state)
+
+    def invalidated(self, memory: PyTree, unchanged: Scalar) -> PyTree:
+        return self.solver.invalidated(memory, unchanged)
 
     def with_violation(self, problem: Problem, state: State) -> State:
         return self.solver.with_violation(problem, state)

@@ -1,22 +1,24 @@
 """The method of multipliers, with Newton's method inside."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 
 from jaxprox._core.driver import Options, drive
-from jaxprox._core.lagrangian import Lagrangian, Multipliers
-from jaxprox._core.problem import Problem
+from jaxprox._core.iteration import State, work
+from jaxprox._core.lagrangian import Lagrangian, nearest
+from jaxprox._core.method import Ending, Method, Request
+from jaxprox._core.problem import Multipliers, Problem
 from jaxprox._core.scaling import Scaling
-from jaxprox._core.state import State, work
 from jaxprox._jax.control import when
 from jaxprox._jax.numerics import eps, largest, quotient
-from jaxprox._jax.types import DType, PyTree, Scalar
+from jaxprox._jax.types import PyTree, Scalar
 from jaxprox._linalg.probing import mean_square
 from jaxprox.hessians.exact import Exact
+from jaxprox.losses.predictor import LinearPredictor, RowTerms
 from jaxprox.losses.smooth import Point
-from jaxprox.solvers.base import Method, Solver, require_solver
+from jaxprox.solvers.base import Solver, require_solver
 from jaxprox.solvers.prox_newton import ProxNewton
 from jaxprox.solvers.working_set import WorkingSet
 
@@ -78,72 +80,63 @@ class AugmentedLagrangian(Solver):
     def check(self, problem: Problem, point: Point) -> None:
         raise ValueError("solvers.AugmentedLagrangian can't be an inner solver; put it outermost.")
 
-    def reformulate(self, problem: Problem, dtype: DType) -> Problem:
-        return Lagrangian(problem, dtype) if problem.needs_multipliers else problem
 
-    def suited_to(self, problem: Problem) -> Method:
-        return (
-            _OnLagrangian(self.solver)
-            if isinstance(problem, Lagrangian)
-            else self.solver.suited_to(problem)
-        )
+class MethodOfMultipliers(Method):
+    """What the plan makes of `AugmentedLagrangian`. Its problem is always a `Lagrangian`."""
 
-
-class _OnLagrangian(Method):
     patience = 12
 
-    def __init__(self, solver: Solver) -> None:
-        self.solver = solver
+    def __init__(self, inner: Method) -> None:
+        self.inner = inner
 
-    def start(self, problem: Any, state: State) -> PyTree:
-        x, (terms, rows) = state.point.x, problem.sizes
+    def start(self, problem: Problem, state: State) -> PyTree:
+        assert isinstance(problem, Lagrangian)
+        x, (terms, rows), model = state.point.x, problem.sizes, problem.model
         one = jnp.ones_like(state.tol)
-        unit = jnp.full(terms + rows, 1 / problem.model.typical_residual() if rows else one)
+        unit = jnp.full(terms + rows, 1 / model.typical_residual() if model else one)
         g = problem.smoothed(Multipliers(0 * unit, unit))
         point = g.evaluate(x)
-        if rows:  # The smoothed loss curves only on the rows near their kink.
-            diagonal = g.model.X.column_squares(g.model.weights * unit[-1])
-        else:
-            diagonal = g.diagonal(point)
+        # A smoothed loss curves only on the rows near their kink.
+        diagonal = model.X.column_squares(model.weights * unit[-1]) if model else g.diagonal(point)
         scale = Scaling.at(Problem(g, problem.h), point, diagonal).scale
-        if terms:
-            squares = mean_square(
-                lambda e: problem.coupled.forward(e / scale), x.shape, x.dtype, 16
-            )
+        if coupled := problem.coupled:
+            squares = mean_square(lambda e: coupled.forward(e / scale), x.shape, x.dtype, 16)
             squares = jnp.where(
                 squares > 0, squares, jnp.where(largest(squares) > 0, largest(squares), 1)
             )
-            unit = unit.at[:terms].set(1 / problem.coupled.tied_steps(squares))
+            unit = unit.at[:terms].set(1 / coupled.tied_steps(squares))
         return _Memory(0 * unit, unit, 1 / scale**2, _FIRST * one, one, one, jnp.asarray(False))
+
+    def invalidated(self, memory: PyTree, unchanged: Scalar) -> PyTree:
+        return memory._replace(values=jnp.where(unchanged > 0, memory.values, 0))
 
     def resume(self, problem: Problem, state: State) -> PyTree:
         memory, one = state.memory, jnp.ones_like(state.tol)
         return memory._replace(
-            values=jnp.where(state.kept > 0, memory.values, 0),
             factor=_FIRST * one,
             infeasibility=one,
             residual=one,
             empty=jnp.asarray(False),
         )
 
-    def turn(self, problem: Any, state: State, may_step: Scalar, thorough: Scalar) -> State:
+    def iterate(self, problem: Problem, state: State, request: Request) -> State:
         before = jnp.where(jnp.isfinite(state.point.value), state.memory.residual, jnp.inf)
-        going = may_step & (before > state.tol) & (before < jnp.inf)
+        going = request.may_step & (before > state.tol) & (before < jnp.inf)
         going &= ~state.memory.empty
         state = when(going, lambda state, problem: self.advance(problem, state), state, problem)
         return state._replace(violation=before, verified=jnp.asarray(True))
 
-    def advance(self, problem: Any, state: State) -> State:
+    def advance(self, problem: Problem, state: State) -> State:
+        assert isinstance(problem, Lagrangian)
         memory, tol = state.memory, state.tol
         at = Multipliers(memory.values, memory.factor * memory.unit)
         smooth = problem.at(at).replace(stiffness=memory.factor)
         # The inner test is relative to the curvature, which σ inflates.
         final = jnp.maximum(tol / jnp.sqrt(memory.factor), jnp.minimum(tol, 8 * eps(tol)))
         goal = jnp.maximum(final, jnp.minimum(memory.infeasibility**2, _ROUGH) / memory.factor)
-        solver = self.solver.suited_to(smooth)
         inner = State.at(smooth, smooth.g.evaluate(state.point.x), goal, work(evaluations=1))
-        limit = jnp.int32(self.solver.max_iter)
-        inner = drive(solver, smooth, solver.begin(smooth, inner), limit, Options(), None)[0]
+        limit = jnp.int32(self.inner.max_iter)
+        inner = drive(self.inner, smooth, self.inner.begin(smooth, inner), limit, Options())[0]
 
         x, error = inner.point.x, inner.residual
         if problem.model:
@@ -173,25 +166,27 @@ class _OnLagrangian(Method):
             ),
         )
 
-    def finish(self, problem: Any, state: State) -> tuple[Problem, State, PyTree, Scalar]:
+    def finish(self, problem: Problem, state: State) -> Ending:
+        assert isinstance(problem, Lagrangian)
         memory = state.memory
         at = Multipliers(memory.values, _FOR_DERIVATIVE * memory.unit)
         x, value = state.point.x, jnp.zeros_like(state.tol)
         if coupled := problem.coupled:
-            x = coupled.exact_zeros(x, own := problem.parts(at)[0])
-            value = coupled.value(coupled.nearest(coupled.forward(x), own))
+            own = problem.parts(at)[0]
+            x = coupled.exact_zeros(x, nearest(coupled, coupled.forward(x), own))
+            value = coupled.value(nearest(coupled, coupled.forward(x), own))
         value += problem.plain.value(x) + (problem.remainder(x) if problem.remainder else 0)
         value = jnp.where(jnp.isnan(state.point.value), jnp.nan, value)
         state = state._replace(point=state.point._replace(x=x, value=value))
         scaling = state.scaling._replace(step=problem.h.tied_steps(memory.step))
-        return problem.at(at), state._replace(scaling=scaling), at, memory.empty
+        return Ending(problem.at(at), state._replace(scaling=scaling), None, at, memory.empty)
 
 
 def _dual_violation(problem: Lagrangian, memory: _Memory, point: Point) -> jax.Array:
     """The KKT violation over the size of the terms in the gradient, which σ does not change."""
     step = problem.h.tied_steps(memory.step)
     violation = jnp.abs(problem.forward_backward(point, step, None)[0] - point.x) / step
-    terms = jnp.sum(jnp.abs(point.cache.gradient)) / jnp.sqrt(memory.step * memory.unit[-1])
+    terms = jnp.sum(jnp.abs(RowTerms.at(point).slopes)) / jnp.sqrt(memory.step * memory.unit[-1])
     return largest(quotient(violation, violation + terms + jnp.abs(point.gradient)))
 
 
@@ -201,11 +196,12 @@ def _infeasibility(
     """The largest relative gap Bx − u, and whether x proves that no x can close them."""
     count, root = problem.sizes[0], jnp.sqrt(memory.step)
     worst, empty = jnp.zeros((), x.dtype), jnp.asarray(False)
-    g: Any = problem.smoothed(at)
-    if problem.model:
+    g = problem.smoothed(at)
+    if model := problem.model:
         # Predictions may run far along a flat direction, and a few targets may be wild.
-        typical, targets = 1 / memory.unit[-1], g.model.with_offset(-g.model.target)
-        size = jnp.minimum(largest(g.predict(x)) + typical / 1000, largest(targets) + typical)
+        typical, targets = 1 / memory.unit[-1], model.with_offset(-model.target)
+        predictions = cast(LinearPredictor, g).predict(x)
+        size = jnp.minimum(largest(predictions) + typical / 1000, largest(targets) + typical)
         worst = largest(gaps[count:]) / size
     if problem.coupled:
         unit, gaps = memory.unit[:count], gaps[:count]
@@ -217,9 +213,9 @@ def _infeasibility(
         # domain, goes nowhere. The gaps won't do for that distance: they also cancel while a
         # multiplier passes from a slack constraint to a parallel one.
         short, image = jnp.finfo(x.dtype).tiny ** 0.25, problem.coupled.forward(x)
-        gaps = image - problem.coupled.nearest(image, Multipliers(0 * unit, unit / short))
+        gaps = image - nearest(problem.coupled, image, Multipliers(0 * unit, unit / short))
         gap, tiny = largest(jnp.sqrt(unit) * gaps), problem.h.tied_steps(memory.step) * short
-        pull = problem.h.tied_steps(memory.step) * problem.coupled.adjoint(unit * gaps)
+        pull = problem.h.tied_steps(memory.step) * problem.coupled.backward(unit * gaps)
         move = problem.h.prox(x - pull, tiny, None)[0] - x
         slope = largest(move * root / problem.h.tied_steps(memory.step)) + eps(x) * size
         empty = gap**2 > eps(x) ** -_HOPELESS * slope * (size + gap)

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from jaxprox._core.iteration import State, work
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State, work
 from jaxprox._jax.control import select
 from jaxprox._jax.types import PyTree
 from jaxprox.solvers.backtracking import backtrack

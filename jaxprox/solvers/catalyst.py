@@ -1,21 +1,21 @@
 """Acceleration of any solver by inexact proximal point steps."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
+from jaxprox._core.iteration import State, work
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State, work
+from jaxprox._core.scaling import Scaling
 from jaxprox._input.arrays import as_scalar
 from jaxprox._input.rules import above
 from jaxprox._jax.module import Rule
-from jaxprox._jax.types import ArrayLike, PyTree
+from jaxprox._jax.types import ArrayLike, PyTree, Scalar
 from jaxprox.hessians.subsampled import row_smoothness
-from jaxprox.losses.smooth import PlusSeparable, Point, finite_sum_of
+from jaxprox.losses.plus_separable import PlusSeparable
+from jaxprox.losses.smooth import Point, finite_sum_of
 from jaxprox.solvers.base import Solver, require_solver
 from jaxprox.solvers.fista import FISTA, next_t, overshot
-from jaxprox.solvers.inner import descend
+from jaxprox.solvers.inner import Goal, descend
 
 # Each proximal problem's residual is cut by this much, in at most this many steps. One pass of a
 # stochastic solver usually does it, as Catalyst's authors found.
@@ -51,14 +51,14 @@ class Catalyst(Solver):
         return [] if self.kappa is None else [above("kappa", self.kappa)]
 
     def check(self, problem: Problem, point: Point) -> None:
-        self.solver.check(_proximal(problem), point)
+        self.solver.check(proximal_problem(problem), point)
 
     def _published_form(self) -> Solver:
         return self.replace(published=True, solver=self.solver._published_form())
 
     def start(self, problem: Problem, state: State) -> PyTree:
         t = jnp.full_like(state.tol, 0 if self.published else 1)  # As in `FISTA`.
-        return state.point.x, t, self.solver.start(_proximal(problem), state)
+        return state.point.x, t, self.solver.start(proximal_problem(problem), state)
 
     def advance(self, problem: Problem, state: State) -> State:
         previous, t, memory = state.memory
@@ -66,12 +66,12 @@ class Catalyst(Solver):
         centre = x + (t - 1) / following * (x - previous)
         kappa = self._kappa(problem, state)
 
-        def proximal_term(u: jax.Array) -> jax.Array:
-            return kappa * state.scaling.square(u - centre) / 2
-
-        g = PlusSeparable(problem.g, proximal_term)
+        term = jax.tree_util.Partial(_proximal_term, kappa, state.scaling, centre)
+        g = PlusSeparable(problem.g, term)
         start = g.added_to(state.point)
-        inner, _ = descend(self.solver, g, start, problem, state, _REDUCTION, _MAX_STEPS, memory)
+        inner, _ = descend(
+            self.solver, g, start, problem, state, Goal(_REDUCTION, _MAX_STEPS), memory
+        )
         point = g.added_to(inner.point, sign=-1)
         if not self.published:
             following = jnp.where(overshot(state, centre, point.x), 1, following)
@@ -85,7 +85,7 @@ class Catalyst(Solver):
             exact_zeros=inner.exact_zeros,
         )
 
-    def _kappa(self, problem: Problem, state: State) -> Any:
+    def _kappa(self, problem: Problem, state: State) -> Scalar:
         if self.kappa is not None:
             return self.kappa
         rows = finite_sum_of(problem.g, state.point)
@@ -96,6 +96,12 @@ class Catalyst(Solver):
         )
 
 
-def _proximal(problem: Problem) -> Problem:
+def _proximal_term(kappa: Scalar, scaling: Scaling, centre: jax.Array, x: jax.Array) -> jax.Array:
+    return kappa * scaling.square(x - centre) / 2
+
+
+def proximal_problem(problem: Problem) -> Problem:
     """A problem of the kind that the inner solver will meet."""
-    return problem.replace(loss=PlusSeparable(problem.g, jnp.sum), remainder=None)
+    return problem.replace(
+        loss=PlusSeparable(problem.g, jax.tree_util.Partial(jnp.sum)), remainder=None
+    )

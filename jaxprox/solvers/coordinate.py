@@ -1,15 +1,16 @@
 """Coordinate descent."""
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxprox._core.iteration import State, work
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State, work
 from jaxprox._jax.control import repeat
 from jaxprox._jax.numerics import quotient, sum_of
 from jaxprox._jax.platform import by_platform
@@ -19,8 +20,10 @@ from jaxprox._linalg.probing import random_bits
 from jaxprox.losses.smooth import Coordinates, Point, coordinates_of, finite_sum_of
 from jaxprox.operators.base import Stored
 from jaxprox.penalties.base import Pieces
+from jaxprox.penalties.terms import Terms
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.fista import FISTA
+from jaxprox.solvers.inner import QuadraticModel
 
 # Rounds of sweeps that have not finished by now face small eigenvalues, where momentum does better.
 _MAX_SWEEPS = 30
@@ -68,8 +71,8 @@ class Shuffled(Solver):
     """Sweeps of a quadratic model in a new order each time, which suits correlated coordinates."""
 
     def advance(self, problem: Problem, state: State) -> State:
-        model: Any = problem.g
-        start, coordinates = state.point, model.coordinates(state.point)
+        model = cast(QuadraticModel, problem.g)
+        start, coordinates = state.point, cast(Coordinates, model.coordinates(state.point))
         times = SWEEPS_AT_ONCE if model.forms_matrix(start.x.size) else _SWEEPS_OF_PRODUCTS
         x, kept = _sweep(problem, coordinates, state, times, seed=state.iterations)
         gradient = start.gradient + coordinates.read_all(kept) + coordinates.shift * (x - start.x)
@@ -82,14 +85,14 @@ class SweptFISTA(FISTA):
     A few large eigenvalues shorten every step of FISTA, and hardly delay a sweep.
     """
 
-    def iterate(self, problem: Problem, state: State, going: Callable[[State], Scalar]) -> State:
+    def run_while(self, problem: Problem, state: State, going: Callable[[State], Scalar]) -> State:
         until = state.iterations + _MAX_SWEEPS
 
         def sweeps(state: State) -> State:
-            return Shuffled().iterate(problem, state, lambda s: going(s) & (s.iterations < until))
+            return Shuffled().run_while(problem, state, lambda s: going(s) & (s.iterations < until))
 
         state = by_platform(state, cpu=sweeps, accelerator=lambda state: state)
-        return super().iterate(problem, state, going)
+        return super().run_while(problem, state, going)
 
 
 def _sweep(
@@ -111,9 +114,9 @@ def _sweep(
     def at(k: jax.Array) -> jax.Array:
         return order[lax.rem(k, jnp.maximum(count, 1))]
 
-    # A turn makes the last turn's move and then plans the next. The other way round, XLA would
-    # copy every array that is both read and written, on each turn.
-    def turn(carry: PyTree) -> PyTree:
+    # An update makes the last one's move and then plans the next. In the other order, XLA would
+    # copy every array that is both read and written, each time.
+    def update(carry: PyTree) -> PyTree:
         k, x, kept, previous, move = carry
         x = lax.dynamic_update_index_in_dim(x, move[0], previous, 0)
         kept, j = coordinates.add(previous, move[1], kept), at(k)
@@ -122,24 +125,40 @@ def _sweep(
         new = (
             Pieces(*(a[j] if jnp.ndim(a) else a for a in pieces)).prox(u, step)
             if pieces
-            else h.prox_at(j, u, step)
+            else _prox_at(h, j, u, step)
         )
         return k + 1, x, kept, j, jnp.stack([new, new - x[j]])
 
     def block(carry: PyTree) -> PyTree:
-        k, x, kept, *planned = carry
-        label = blocks[at(k)]  # type: ignore[index]
-        carry = k, x, coordinates.visit(at(k), kept), *planned
-        return lax.while_loop(lambda c: (c[0] <= total) & (blocks[at(c[0])] == label), turn, carry)  # type: ignore[index]
+        (k, x, kept, *planned), labels = carry, cast(jax.Array, blocks)
+        carry, label = (k, x, coordinates.visit(at(k), kept), *planned), labels[at(k)]
+        return lax.while_loop(
+            lambda c: (c[0] <= total) & (labels[at(c[0])] == label), update, carry
+        )
 
     def sweep() -> tuple[jax.Array, PyTree]:
         zero, stay = jnp.uint32(0), start.x[0] * np.array([1, 0], shift.dtype)
         first = zero, start.x, coordinates.kept, zero, stay
-        return lax.while_loop(lambda c: c[0] <= total, turn if blocks is None else block, first)[
+        return lax.while_loop(lambda c: c[0] <= total, update if blocks is None else block, first)[
             1:3
         ]
 
     return in_one_kernel(sweep) if pieces else sweep()
+
+
+def _prox_at(h: Terms, position: jax.Array, u: jax.Array, step: jax.Array) -> jax.Array:
+    """The prox of a separable h at one entry of the flat vector."""
+    result, start, position = u, 0, position.astype(jnp.int32)
+    for penalty, shape in zip(h.penalties, h.layout.shapes, strict=True):
+        local = jnp.clip(position - start, 0, math.prod(shape) - 1)
+        row, column = jnp.divmod(local, math.prod(shape[1:]))
+        own, size = (
+            (penalty.restrict(row[None], shape), (1, *shape[1:])) if shape else (penalty, ())
+        )
+        value = own.prox(jnp.full(size, u), jnp.full(size, step)).ravel()[column]
+        result = jnp.where(position >= start, value, result)
+        start += math.prod(shape)
+    return result
 
 
 def _active(
@@ -160,7 +179,7 @@ def _active(
     order = lax.top_k(jnp.append(jnp.where(active, rank.astype(jnp.float32), -1), -2), active.size)[
         1
     ]
-    # Unsigned, since ruling out a negative index would cost an operation on each turn.
+    # Unsigned, since ruling out a negative index would cost an operation each time.
     return order.astype(jnp.uint32), sum_of(active.astype(jnp.uint32))
 
 
@@ -202,7 +221,7 @@ def _sweep_rows(problem: Problem, state: State) -> tuple[jax.Array, jax.Array]:
 
         def attempt(carry: tuple[jax.Array, ...]) -> tuple[PyTree, jax.Array]:
             step, _, trials = carry
-            new = problem.h.prox_at(j, old - step * slope, step)
+            new = _prox_at(problem.h, j, old - step * slope, step)
             if problem.g.quadratic:
                 return (step, new, trials + 1), jnp.asarray(False)
             # If the slope grew no faster than the step assumed, a convex f has fallen.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxprox._core.iteration import State, work
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State, work
 from jaxprox._input.arrays import as_scalar
 from jaxprox._jax.control import select
 from jaxprox._jax.module import Rule

@@ -1,15 +1,21 @@
 """Running one solver inside another's step."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+from jax import lax
 
+from jaxprox._core.fixed_point import Factorisation
+from jaxprox._core.iteration import State, work
+from jaxprox._core.method import Method
 from jaxprox._core.problem import Problem, Subproblem
-from jaxprox._core.state import State, work
 from jaxprox._jax.numerics import eps, plus_diagonal, quotient, sum_of
 from jaxprox._jax.types import Product, PyTree, Scalar
 from jaxprox.hessians.base import Curvature
 from jaxprox.losses.smooth import Coordinates, Coordinatewise, FiniteSum, Point, Smooth, SumOverRows
-from jaxprox.solvers.base import Solver
+from jaxprox.penalties.terms import Dual
 
 # A subproblem's solution this many times as long as x is no guide, or does not exist.
 _RADIUS = 1e3
@@ -62,17 +68,66 @@ class QuadraticModel(SumOverRows, Coordinatewise):
         return rows._replace(predictions=moved, shift=rows.shift + self.shift)
 
 
+class Goal(NamedTuple):
+    """How far a subproblem is to be solved."""
+
+    reduction: Scalar
+    """Of the residual."""
+    limit: Scalar
+    """On the steps."""
+    idle: Scalar = 0
+    """Outer iterations since the last progress."""
+
+
+class InnerSolution(NamedTuple):
+    point: Point
+    counts: jax.Array
+    dual: Dual | None
+    unbounded: Scalar
+    """Whether the model may have no minimiser."""
+    memory: PyTree = None
+
+
+class InnerSolver(Method):
+    """What Newton's method asks of the solver for its subproblems. Any method can be one."""
+
+    exact: bool = False
+    """Whether it ends at the model's minimiser, whatever the conditioning."""
+    max_inner: int = 2000
+    """The default bound on its steps."""
+
+    def inner_memory(self, x: jax.Array) -> PyTree:
+        """What it keeps from one subproblem to the next, before the first."""
+        return None
+
+    def minimize_model(
+        self, model: QuadraticModel, problem: Problem, outer: State, goal: Goal, memory: PyTree
+    ) -> InnerSolution:
+        """Minimise model + h, from the outer iterate."""
+        end, escaped = descend(self, model, model.origin, problem, outer, goal)
+        return InnerSolution(end.point, end.counts, end.dual, escaped)
+
+    def factorisation(self, memory: PyTree) -> Factorisation | None:
+        """What the derivative can use of that memory."""
+        return None
+
+    def run_while(self, problem: Problem, state: State, going: Callable[[State], Scalar]) -> State:
+        """Step while `going`, with nothing recorded."""
+        return lax.while_loop(
+            going, lambda s: self.with_violation(problem, self.advance(problem, s)), state
+        )
+
+
 def descend(
-    solver: Solver,
+    solver: InnerSolver,
     g: Smooth,
     start: Point,
     problem: Problem,
     outer: State,
-    reduction: Scalar,
-    limit: Scalar,
+    goal: Goal,
     memory: PyTree = None,
 ) -> tuple[State, jax.Array]:
-    """Run `solver` on g + h from `start` until its residual has fallen by `reduction`.
+    """Run `solver` on g + h from `start` until it meets the goal.
 
     Returns its last state, with counts of the inner work alone, and whether it ran away.
     """
@@ -88,17 +143,15 @@ def descend(
     state = outer._replace(
         point=start,
         conditioning=jnp.zeros_like(unit),
-        tol=jnp.maximum(reduction * outer.violation, rounding),
+        tol=jnp.maximum(goal.reduction * outer.violation, rounding),
         exact_zeros=jnp.asarray(True),
         verified=jnp.asarray(False),
-        kept=jnp.int32(0),
-        trend=None,
         dual=dual,
         counts=work(iterations=outer.stats.inner_iterations),
     )
     before = state.counts
     state = solver.begin(subproblem, state)
-    state = state if memory is None else state._replace(memory=memory)
+    state = state if memory is None else state._replace(memory=solver.invalidated(memory, 0))
 
     def escaped(state: State) -> jax.Array:
         if solver.published:  # Unscaled, a good step can be any multiple of the first residual.
@@ -107,7 +160,7 @@ def descend(
 
     def going(state: State) -> jax.Array:
         steps = state.iterations - before[0]
-        return (steps < limit) & ((steps == 0) | (state.unfinished & ~escaped(state)))
+        return (steps < goal.limit) & ((steps == 0) | (state.unfinished & ~escaped(state)))
 
-    state = solver.iterate(subproblem, state, going)
+    state = solver.run_while(subproblem, state, going)
     return state._replace(counts=state.counts - before + work(prox_evals=1)), escaped(state)

@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 
+from jaxprox._core.iteration import State
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State, work
-from jaxprox._jax.control import select, when
-from jaxprox._jax.numerics import eps, quotient, reduce_together, some
+from jaxprox._jax.control import when
+from jaxprox._jax.numerics import eps, quotient, reduce_together, sum_of
 from jaxprox._jax.types import ArrayLike, Scalar
-from jaxprox.losses.predictor import LinearPredictor
+from jaxprox.losses.predictor import LinearPredictor, RowTerms
 from jaxprox.losses.smooth import Point, linearization_error
 from jaxprox.steps import Armijo
 
@@ -18,26 +18,8 @@ _MANY_ROWS = 1024
 _FAR = 0.02
 
 
-def step_toward(
-    rule: Armijo, problem: Problem, state: State, target: jax.Array, decrement: jax.Array
-) -> State:
-    """The state at x + t·(target − x), with no more to the search than the papers have."""
-    start = state.point
-    decrease = jnp.minimum(problem.predicted_change(start, target), 0)
-
-    def attempt(t: jax.Array) -> tuple[Point, jax.Array, jax.Array]:
-        point = problem.g.evaluate(jnp.where(t == 1, target, start.x + t * (target - start.x)))
-        change = problem.change(start, point, state.scaling.magnitude)
-        return point, change - state.slack, t * decrease
-
-    point, t, trials = rule.search(attempt, start, decrement)
-    point = select(t > 0, point, start)
-    exact_zeros = (t == 0) | ~some((target == 0) & (point.x != 0))
-    return state.moved(point, work(evaluations=trials), step_size=t, exact_zeros=exact_zeros)
-
-
 def search_toward(
-    rule: Armijo,
+    rule: Armijo | None,
     problem: Problem,
     state: State,
     target: jax.Array,
@@ -47,10 +29,11 @@ def search_toward(
 ) -> tuple[Point, jax.Array, jax.Array]:
     """The point reached, the step size and the number of trials.
 
-    A linear model moves its predictions, so no trial takes a pass over the data.
+    A linear model moves its predictions, so no trial takes a pass over the data. With no `rule`,
+    g must be a convex quadratic of those, and the step size has a closed form.
     """
     start, scaling, g = state.point, state.scaling, problem.predictor
-    if g and g.model.positive and start.cache.x.size > _MANY_ROWS:
+    if g and g.model.positive and RowTerms.at(start).predictions.size > _MANY_ROWS:
         target, predictions = _lengthened(problem, g, state, target, predictions)
     # Short steps only shrink what should vanish, so it is cut off far below any tolerance.
     negligible = eps(target) ** (2 / 3) / 16 * scaling.size
@@ -58,28 +41,33 @@ def search_toward(
 
     def position(t: jax.Array) -> jax.Array:
         x = jnp.where((t == 1) | vanishing, target, start.x + t * (target - start.x))
-        x = (
-            problem.feasible(x) if problem.h.piecewise_quadratic else x
-        )  # Rounding may cross a bound.
+        if problem.h.piecewise_quadratic:  # Rounding may cross a bound.
+            x = problem.feasible(x)
         return jnp.where(t > 0, x, start.x)
 
-    def attempt(t: jax.Array) -> tuple[Point, jax.Array, jax.Array]:
-        x = position(t)
+    def evaluate(t: jax.Array, x: jax.Array) -> Point:
         if g is None:
-            point = problem.g.evaluate(x)
-            error = linearization_error(problem.g, start, point, scaling.magnitude)
-        else:
-            z = start.cache.x
-            point = g.outer.evaluate(jnp.where(t > 0, (1 - t) * z + t * predictions, z))
-            error = linearization_error(g.outer, start.cache, point, scaling.magnitude)
-            if problem.remainder is not None:
-                value, slope = jax.jvp(problem.remainder, (start.x,), (x - start.x,))
-                error += problem.remainder(x) - value - slope
-        terms = [*problem.predicted_terms(start, x), *problem.predicted_terms(start, target)]
-        linear, penalty, *whole_way = reduce_together(sums=terms)
-        return point, linear + penalty + error - state.slack, t * jnp.minimum(sum(whole_way), 0)
+            return problem.g.evaluate(x)
+        z = RowTerms.at(start).predictions
+        return g.outer.evaluate(jnp.where(t > 0, (1 - t) * z + t * predictions, z))
 
-    point, t, trials = rule.search(attempt, start if g is None else start.cache, decrement, wanted)
+    def attempt(t: jax.Array) -> tuple[Point, jax.Array, jax.Array]:
+        point = evaluate(t, x := position(t))
+        smooth, origin = (g.outer, start.cache) if g else (problem.g, start)
+        error = linearization_error(smooth, origin, point, scaling.magnitude)
+        if g and problem.remainder is not None:
+            value, slope = jax.jvp(problem.remainder, (start.x,), (x - start.x,))
+            error += problem.remainder(x) - value - slope
+        terms = [*problem.predicted_terms(start, x), *problem.predicted_terms(start, target)]
+        linear, penalty, *full_step = reduce_together(sums=terms)
+        return point, linear + penalty + error - state.slack, t * jnp.minimum(sum(full_step), 0)
+
+    if rule is not None:
+        first = start if g is None else start.cache
+        point, t, trials = rule.search(attempt, first, decrement, wanted)
+    else:
+        t = jnp.where(wanted, _quadratic_step(problem, state, target, predictions), 0)
+        point, trials = evaluate(t, position(t)), jnp.int32(1)
     if g is not None:
         point = when(
             wanted,
@@ -89,13 +77,24 @@ def search_toward(
     return point, t, trials
 
 
+def _quadratic_step(
+    problem: Problem, state: State, target: jax.Array, predictions: jax.Array
+) -> jax.Array:
+    """1 if that lowers f, and else the minimiser of the bound tΔ + ½t²dᵀHd on its change."""
+    z, _, _, curvatures = RowTerms.at(state.point)
+    decrease = problem.predicted_change(state.point, target)
+    curvature = sum_of(curvatures * (predictions - z) ** 2)
+    shorter = jnp.fmax(quotient(-decrease, curvature), 0)
+    return jnp.where(decrease + curvature / 2 <= state.slack, 1, shorter)
+
+
 def _lengthened(
     problem: Problem, g: LinearPredictor, state: State, x: jax.Array, z: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """c·x and its predictions, for the c ≥ 1 that one Newton step in c gives.
 
-    The curvature of a loss that tends to zero falls as the fit improves, so the early steps point
-    the right way but stop short. Scaling x keeps its zeros.
+    The curvature of a loss that tends to zero falls as the fit improves, so the early steps have
+    the right direction but stop short. Scaling x keeps its zeros.
     """
 
     def objective(c: jax.Array, z: jax.Array) -> jax.Array:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxprox._core.iteration import State, work
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State, work
 from jaxprox._jax.control import repeat, select, when
 from jaxprox._jax.numerics import eps, plus_diagonal
 from jaxprox._jax.types import Scalar
@@ -24,19 +24,19 @@ class PolishedFISTA(FISTA):
     the time.
     """
 
-    def iterate(self, problem: Problem, state: State, going: Callable[[State], Scalar]) -> State:
+    def run_while(self, problem: Problem, state: State, going: Callable[[State], Scalar]) -> State:
         # Cholesky's p³/3 at matrix speed is about p/4 products at vector speed. For a small
         # matrix the search that follows costs as much again.
         size = state.point.x.size
         burst = max(16, min(size // 2, 64), size // 4)
 
-        def turn(old: State) -> tuple[State, jax.Array]:
+        def burst_and_solve(old: State) -> tuple[State, jax.Array]:
             until = old.iterations + burst
-            state = FISTA.iterate(self, problem, old, lambda s: going(s) & (s.iterations < until))
+            state = FISTA.run_while(self, problem, old, lambda s: going(s) & (s.iterations < until))
             state = when(going(state), lambda s: _newton_step(problem, s), state)
             return state, going(state)
 
-        return repeat(turn, state)
+        return repeat(burst_and_solve, state)
 
 
 def _at_rounding(state: State) -> jax.Array:

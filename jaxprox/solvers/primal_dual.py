@@ -4,8 +4,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxprox._core.iteration import State, work
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State, work
 from jaxprox._jax.control import has_doubled, when
 from jaxprox._jax.numerics import eps
 from jaxprox._jax.types import PyTree
@@ -59,7 +59,7 @@ class PrimalDual(Solver):
     def with_violation(self, problem: Problem, state: State) -> State:
         if state.dual is None:
             return state.with_violation(problem)
-        # Between thorough tests, one turn on the dual shows how far it still has to go.
+        # Between thorough tests, one step on the dual shows how far it still has to go.
         steps = jnp.where(state.verified, state.dual.max_steps, 1)
         tested: Any = state._replace(dual=state.dual._replace(max_steps=steps)).with_violation(
             problem

@@ -3,14 +3,14 @@
 import jax
 import jax.numpy as jnp
 
+from jaxprox._core.iteration import State, work
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State, work
 from jaxprox._jax.control import select
-from jaxprox._jax.types import PyTree
+from jaxprox._jax.types import PyTree, Scalar
 from jaxprox._linalg.krylov import conjugate_gradients
 from jaxprox.hessians.base import Feedback, Hessian
 from jaxprox.losses.smooth import Point
-from jaxprox.penalties.separable import Box, Zero
+from jaxprox.penalties.proximable import is_constant
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.with_hessian import WithHessian
 
@@ -34,7 +34,9 @@ class ProjectedNewton(WithHessian):
 
     def check(self, problem: Problem, point: Point) -> None:
         super().check(problem, point)
-        if not all(isinstance(penalty, Box | Zero) for penalty in problem.h.penalties):
+        parts = [each.penalty.pieces() for h in problem.h.penalties for each in h.exact.summands]
+        bounds = all(own and all(is_constant(a, 0) for a in own[:3]) for own in parts)
+        if not (bounds and problem.h.piecewise_quadratic):
             raise ValueError(
                 "solvers.ProjectedNewton needs h to be Box, NonNegative or None; for other "
                 "penalties use solvers.ProxNewton()."
@@ -50,9 +52,12 @@ class ProjectedNewton(WithHessian):
         # A quadratic's matrix is formed only once for a whole path.
         return state.memory if self.hessian.exact else self.start(problem, state)
 
+    def invalidated(self, memory: PyTree, unchanged: Scalar) -> PyTree:
+        return self.hessian.invalidated(memory, unchanged)
+
     def advance(self, problem: Problem, state: State) -> State:
         start, scaling = state.point, state.scaling
-        memory = self.hessian.refresh(problem, start, state.memory, Feedback(), state.kept)
+        memory = self.hessian.refresh(problem, start, state.memory, Feedback())
         curvature, memory = self.hessian.model(problem, start, scaling, memory)
         root, x, gradient = jnp.sqrt(scaling.step), start.x, start.gradient
 

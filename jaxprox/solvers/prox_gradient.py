@@ -3,14 +3,15 @@
 import jax
 import jax.numpy as jnp
 
+from jaxprox._core.iteration import State, work
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State, work
 from jaxprox._input.arrays import cast
+from jaxprox._jax.control import select
+from jaxprox._jax.numerics import some
 from jaxprox._jax.types import PyTree
 from jaxprox.losses.smooth import Point
 from jaxprox.solvers.backtracking import backtrack, relaxed
 from jaxprox.solvers.base import Solver
-from jaxprox.solvers.line_search import step_toward
 from jaxprox.steps import Armijo
 
 
@@ -47,6 +48,24 @@ def armijo_gradient_step(problem: Problem, state: State, c: jax.Array) -> State:
     rule = Armijo(shrink=0.1)._published_form()
     new = step_toward(cast(rule, c.dtype), problem, state._replace(dual=dual), target, c)
     return new._replace(counts=new.counts + work(prox_evals=1))
+
+
+def step_toward(
+    rule: Armijo, problem: Problem, state: State, target: jax.Array, decrement: jax.Array
+) -> State:
+    """The state at x + t·(target − x), with no more to the search than the papers have."""
+    start = state.point
+    decrease = jnp.minimum(problem.predicted_change(start, target), 0)
+
+    def attempt(t: jax.Array) -> tuple[Point, jax.Array, jax.Array]:
+        point = problem.g.evaluate(jnp.where(t == 1, target, start.x + t * (target - start.x)))
+        change = problem.change(start, point, state.scaling.magnitude)
+        return point, change - state.slack, t * decrease
+
+    point, t, trials = rule.search(attempt, start, decrement)
+    point = select(t > 0, point, start)
+    exact_zeros = (t == 0) | ~some((target == 0) & (point.x != 0))
+    return state.moved(point, work(evaluations=trials), step_size=t, exact_zeros=exact_zeros)
 
 
 def secant_curvature(start: Point, end: Point, last: jax.Array) -> jax.Array:

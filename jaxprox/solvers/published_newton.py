@@ -5,18 +5,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxprox._core.iteration import State, work
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State, work
 from jaxprox._jax.numerics import quotient
-from jaxprox._jax.types import PyTree
+from jaxprox._jax.types import PyTree, Scalar
 from jaxprox.forcing import Forcing
 from jaxprox.hessians.base import Feedback, Hessian
 from jaxprox.losses.smooth import Point
 from jaxprox.solution import Stats
 from jaxprox.solvers.base import Solver
-from jaxprox.solvers.inner import QuadraticModel, descend
-from jaxprox.solvers.line_search import step_toward
-from jaxprox.solvers.prox_gradient import secant_curvature
+from jaxprox.solvers.inner import Goal, QuadraticModel
+from jaxprox.solvers.prox_gradient import secant_curvature, step_toward
 from jaxprox.solvers.with_hessian import WithHessian
 from jaxprox.steps import Armijo
 
@@ -55,24 +54,27 @@ class PublishedNewton(WithHessian):
         # A quadratic's matrix is formed only once for a whole path.
         return fresh._replace(hessian=state.memory.hessian) if self.hessian.exact else fresh
 
+    def invalidated(self, memory: PyTree, unchanged: Scalar) -> PyTree:
+        return memory._replace(hessian=self.hessian.invalidated(memory.hessian, unchanged))
+
     def advance(self, problem: Problem, state: State) -> State:
         start, memory = state.point, state.memory
-        hessian = self.hessian.refresh(problem, start, memory.hessian, Feedback(), state.kept)
+        hessian = self.hessian.refresh(problem, start, memory.hessian, Feedback())
         curvature, hessian = self.hessian.model(problem, start, state.scaling, hessian)
         model = QuadraticModel(start, curvature, jnp.zeros_like(start.x))
         eta = self.forcing.term(state.iterations, memory.model_error)
         limit = self.forcing.max_inner or self.inner.max_inner
-        inner, _ = descend(self.inner, model, model.origin, problem, state, eta, limit)
+        inner = self.inner.minimize_model(model, problem, state, Goal(eta, limit), None)
 
-        move, bend = inner.point.x - start.x, inner.point.gradient - start.gradient
+        move, gradient_change = inner.point.x - start.x, inner.point.gradient - start.gradient
         length, decrease = jnp.linalg.norm(move), problem.predicted_change(start, inner.point.x)
         newton = (decrease <= state.slack - _RHO * length**_POWER) & (length > 0)
         fallback = problem.forward_backward(start, state.scaling.step / memory.c, state.dual)[0]
         target = jnp.where(newton, inner.point.x, fallback)
-        decrement = jnp.sqrt(jnp.where(newton, jnp.abs(bend @ move), 0))
+        decrement = jnp.sqrt(jnp.where(newton, jnp.abs(gradient_change @ move), 0))
         new = step_toward(self.step_rule, problem, state, target, decrement)
 
-        predicted = new.point._replace(gradient=start.gradient + new.step_size * bend)
+        predicted = new.point._replace(gradient=start.gradient + new.step_size * gradient_change)
         error = jnp.where(newton, _model_error(problem, state, new.point, predicted), 1)
         c = secant_curvature(start, new.point, memory.c)
         own = Stats(*inner.counts)

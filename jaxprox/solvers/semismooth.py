@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxprox._core.iteration import State, work
 from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
-from jaxprox._core.state import State, work
 from jaxprox._jax.control import select, when
 from jaxprox._jax.types import PyTree
 from jaxprox._linalg.fixed_point import FixedPointSystem

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxprox._core.iteration import State, work
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State, work
 from jaxprox._input.arrays import as_count, as_key
 from jaxprox._jax.control import select, when
 from jaxprox._jax.numerics import along_rows, quotient
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox._linalg.probing import random_signs
-from jaxprox.hessians.subsampled import draw_rows, require_rows, row_smoothness, rows_of
+from jaxprox.hessians.base import rows_of
+from jaxprox.hessians.subsampled import draw_rows, require_rows, row_smoothness
 from jaxprox.losses.smooth import FiniteSum, Point
 from jaxprox.solvers.base import Solver
 
@@ -25,7 +26,7 @@ class _Memory(NamedTuple):
     lipschitz: jax.Array
     """Of the whole gradient; 0 until it is estimated."""
     caution: jax.Array
-    table: Any
+    table: jax.Array | None
 
 
 class _VarianceReduced(Solver):
@@ -125,7 +126,7 @@ class _VarianceReduced(Solver):
 
         def minibatch(carry: tuple[Any, ...], draw: tuple[jax.Array, ...]) -> PyTree:
             (x, dual, table, mean, stored), (index, probability, following) = carry, draw
-            design = rows.design.rows(index)
+            design = rows.stored.rows(index)
             z = rows.predictions[index] + rows.predict(x - start.x, design)
             slopes = rows.slopes(z, index)
             news = slopes - stored
@@ -142,8 +143,8 @@ class _VarianceReduced(Solver):
                 table[following],
             ), None
 
-        # A turn reads the next one's slopes after its write. Were it to read its own before, XLA
-        # would copy the whole table on each turn.
+        # A minibatch reads the next one's slopes after its write. Were it to read its own before,
+        # XLA would copy the whole table each time.
         first = start.x, state.dual, table, mean, table[draws[0][0]]
         (x, dual, table, *_), _ = lax.scan(minibatch, first, (*draws, jnp.roll(draws[0], -1, 0)))
         return problem.g.evaluate(x), dual, table, snapshot

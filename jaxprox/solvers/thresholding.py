@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
+from jaxprox._core.iteration import State
 from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
-from jaxprox._core.state import State
 from jaxprox._jax.types import PyTree
 from jaxprox.losses.smooth import Point
 from jaxprox.solvers.sparsa import SpaRSA

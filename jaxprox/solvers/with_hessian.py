@@ -1,7 +1,7 @@
 """What the Newton methods share."""
 
+from jaxprox._core.iteration import State
 from jaxprox._core.problem import Problem
-from jaxprox._core.state import State
 from jaxprox._jax.types import PyTree
 from jaxprox.hessians.base import Hessian
 from jaxprox.hessians.exact import Exact

@@ -5,23 +5,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprox._core.implicit import Factorisation
+from jaxprox._core.fixed_point import Factorisation
+from jaxprox._core.iteration import State
+from jaxprox._core.method import Ending, Method, Request
 from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
-from jaxprox._core.state import State
 from jaxprox._core.working_set import Selection
 from jaxprox._jax.control import when
 from jaxprox._jax.numerics import largest, quotient
 from jaxprox._jax.types import PyTree, Scalar
-from jaxprox.losses.smooth import Point
-from jaxprox.solvers.base import Method, Solver, require_solver
+from jaxprox.solvers.base import Solver, require_solver
 from jaxprox.solvers.prox_newton import ProxNewton
 
 # While more rows than this join the set at once, a step only has to show which of them matter.
 _MANY_VIOLATORS, _ROUGH_TOL = 32, 2e-2
-
-GAVE_UP = 2.0
-"""The residual of a solve that needed steps on all of x and had none. Any other is at most 1."""
 
 
 class _Screening(NamedTuple):
@@ -43,10 +40,6 @@ class WorkingSet(Solver):
     `WorkingSet(ProxNewton())`.
     """
 
-    static = ("may_outgrow",)
-    may_outgrow = True
-    """If not, no step on all of x is compiled, and a solve that needs one stalls."""
-
     def __init__(self, solver: Solver | None = None) -> None:
         self.solver = ProxNewton() if solver is None else require_solver("solver", solver)
 
@@ -58,134 +51,118 @@ class WorkingSet(Solver):
     def needs_user_variables(self) -> bool:  # type: ignore[override]
         return self.solver.needs_user_variables
 
-    def check(self, problem: Problem, point: Point) -> None:
-        self.solver.check(problem, point)
 
-    def start(self, problem: Problem, state: State) -> PyTree:
-        return self.solver.start(problem, state)
+class Screened(Method):
+    """What the plan makes of `WorkingSet`: a method for the set, and perhaps one for all of x."""
 
-    def advance(self, problem: Problem, state: State) -> State:
-        return self.solver.advance(problem, state)
+    static = ("max_iter", "patience")
 
-    def suited_to(self, problem: Problem) -> Method:
-        if self.needs_user_variables or not problem.working_set_size():
-            return self.solver.suited_to(problem)
-        solver = self.solver.solver if isinstance(self.solver, WorkingSet) else self.solver
-        may_outgrow = (
-            self.may_outgrow and problem.working_set_size() < problem.h.layout.shapes[0][0]
-        )
-        return _Screened(solver, may_outgrow)
+    def __init__(self, on_set: Method, on_all: Method | None) -> None:
+        self.on_set, self.on_all = on_set, on_all
+        self.max_iter, self.patience = on_set.max_iter, on_set.patience
 
-
-class _Screened(Method):
-    static = ("may_outgrow", "patience")
-
-    def __init__(self, solver: Solver, may_outgrow: bool) -> None:
-        self.solver, self.may_outgrow, self.patience = solver, may_outgrow, solver.patience
-
-    def start(self, problem: Problem, state: State) -> PyTree:
+    def start(self, problem: Problem, state: State) -> _Screening:
         selection = Selection.empty(problem, state.tol.dtype)
         part = selection.subspace(problem)
-        there = state._replace(
-            point=part.point(state.point), scaling=Scaling.blank(part.take(state.point.x))
-        )
-        on_set = self.solver.begin(part.problem, there).memory
-        on_all = (
-            self.solver.begin(_matrix_free(problem), state).memory if self.may_outgrow else None
-        )
-        return _Screening(selection, jnp.asarray(True), there.scaling, on_set, on_all)
+        scaling = Scaling.blank(part.take(state.point.x))
+        there = state._replace(point=part.point(state.point), scaling=scaling)
+        on_set = self.on_set.begin(part.problem, there).memory
+        on_all = self.on_all and self.on_all.begin(problem.without_matrices(), state).memory
+        return _Screening(selection, jnp.asarray(True), scaling, on_set, on_all)
 
-    def resume(self, problem: Problem, state: State) -> PyTree:
-        memory = state.memory
-        part = memory.selection.subspace(problem)
-        there = state._replace(
-            point=part.point(state.point), scaling=memory.scaling, memory=memory.on_set
-        )
-        memory = memory._replace(on_set=self.solver.resume(part.problem, there))
-        if self.may_outgrow:
-            on_all = self.solver.resume(_matrix_free(problem), state._replace(memory=memory.on_all))
-            memory = memory._replace(on_all=on_all)
-        return memory._replace(complete=jnp.asarray(True))
+    def resume(self, problem: Problem, state: State) -> _Screening:
+        selection, _, scaling, on_set, on_all = state.memory
+        part = selection.subspace(problem)
+        there = state._replace(point=part.point(state.point), scaling=scaling, memory=on_set)
+        if self.on_all:
+            on_all = self.on_all.resume(problem.without_matrices(), state._replace(memory=on_all))
+        on_set = self.on_set.resume(part.problem, there)
+        return _Screening(selection, jnp.asarray(True), scaling, on_set, on_all)
 
-    def factorisation(self, problem: Problem, state: State) -> Factorisation | None:
+    def invalidated(self, memory: _Screening, unchanged: Scalar) -> _Screening:
+        fits = memory.selection.fits & (unchanged > 0)
+        return memory._replace(selection=memory.selection._replace(fits=fits))
+
+    def expected_residual(self, memory: _Screening) -> Scalar:
+        on_set = self.on_set.expected_residual(memory.on_set)
+        if self.on_all is None:
+            return on_set
+        return jnp.where(
+            memory.selection.fits, on_set, self.on_all.expected_residual(memory.on_all)
+        )
+
+    def finish(self, problem: Problem, state: State) -> Ending:
         selection = state.memory.selection
-        kept = self.solver.factorisation(problem, state._replace(memory=state.memory.on_set))
-        return kept and Factorisation(
-            kept.factor.cleared(~selection.fits), selection.rows, selection.used
-        )
+        kept = self.on_set.finish(problem, state._replace(memory=state.memory.on_set)).factorisation
+        if kept:
+            kept = Factorisation(kept.factor.cleared(~selection.fits), *selection[:2])
+        return Ending(problem, state, kept, outgrown=None if self.on_all else ~selection.fits)
 
-    def turn(self, problem: Problem, state: State, may_step: Scalar, thorough: Scalar) -> State:
+    def iterate(self, problem: Problem, state: State, request: Request) -> State:
         old = state.memory.selection
         step = quotient(1, largest(state.memory.scaling.scale) ** 2)
-        new = old.updated(problem, state.point, jnp.where(step > 0, step, 1), state.kept == 0)
+        new = old.updated(problem, state.point, jnp.where(step > 0, step, 1))
         if new.rows.size < new.members.size:  # Without progress, the set is the suspect.
-            stuck = (new.violators > 0) & (state.idle >= self.patience // 2)
+            stuck = (new.violators > 0) & (request.idle >= self.patience // 2)
             new = new._replace(fits=new.fits & ~stuck)
         state = state._replace(memory=state.memory._replace(selection=new))
 
-        def on_set(state: State, problem: Problem) -> State:
-            return self._on_set(problem, state, may_step, thorough)
+        if (method := self.on_all) is None:
+            state = self._on_set(
+                problem, state, request._replace(may_step=request.may_step & new.fits)
+            )
+            violation = jnp.where(new.fits, state.violation, 1)
+            return state._replace(violation=violation, verified=state.verified | ~new.fits)
 
         def on_all(state: State, problem: Problem) -> State:
-            whole, entering = _matrix_free(problem), old.fits | (state.kept == 0)
-            own = state._replace(
-                memory=state.memory.on_all, kept=jnp.where(entering, 0, state.kept)
-            )
-            own = self.solver.turn(whole, self._renewed(whole, own), may_step, thorough | entering)
+            whole, own = problem.without_matrices(), state._replace(memory=state.memory.on_all)
+            own = _renewed(method, whole, own, jnp.where(old.fits, 0, jnp.int32(own.point.x.size)))
+            own = method.iterate(whole, own, request._replace(thorough=request.thorough | old.fits))
             return own._replace(memory=state.memory._replace(on_all=own.memory))
 
-        if self.may_outgrow:
-            return when(~new.fits, on_all, when(new.fits, on_set, state, problem), problem)
-        state = self._on_set(problem, state, may_step & new.fits, thorough)
-        violation = jnp.where(new.fits, state.violation, GAVE_UP)
-        return state._replace(violation=violation, verified=state.verified | ~new.fits)
+        state = when(new.fits, lambda s, p: self._on_set(p, s, request), state, problem)
+        return when(~new.fits, on_all, state, problem)
 
-    def _on_set(self, problem: Problem, state: State, may_step: Scalar, thorough: Scalar) -> State:
-        selection, complete, scaling, memory, on_all = state.memory
+    def _on_set(self, problem: Problem, state: State, request: Request) -> State:
+        (selection, complete, scaling, memory, on_all), tol = state.memory, state.tol
         part, others = selection.subspace(problem), len(problem.h.penalties) - 1
         changed = (selection.kept < selection.used) | (selection.kept == 0)
-        growing = (selection.violators > _MANY_VIOLATORS) & (state.idle == 0)
-        kept = jnp.where(selection.kept > 0, selection.kept + others, 0)
+        growing = (selection.violators > _MANY_VIOLATORS) & (request.idle == 0)
+        unchanged = jnp.where(selection.kept > 0, selection.kept + others, 0)
         own = state._replace(
             point=part.point(state.point),
             scaling=scaling,
-            tol=jnp.where(growing, jnp.maximum(state.tol, _ROUGH_TOL), state.tol),
-            kept=jnp.where(changed, kept, part.at.size),
+            tol=jnp.where(growing, jnp.maximum(tol, _ROUGH_TOL), tol),
             memory=memory,
-            trend=state.trend and part.point(state.trend),
         )
-        own = self.solver.turn(
-            part.problem, self._renewed(part.problem, own), may_step, thorough | changed
-        )
+        own = _renewed(self.on_set, part.problem, own, jnp.where(changed, unchanged, part.at.size))
+        trend = request.trend and part.point(request.trend)
+        on_set = request._replace(thorough=request.thorough | changed, trend=trend)
+        own = self.on_set.iterate(part.problem, own, on_set)
 
         stepped, zeros = own.iterations > state.iterations, jnp.zeros_like(state.point.x)
         # The other rows' gradient takes a pass over the data, so it waits while the set is settled.
-        partial = stepped & ~growing & (own.expected > state.tol)
-        partial &= state.idle + 1 < self.patience // 2
+        partial = stepped & ~growing & (self.on_set.expected_residual(own.memory) > tol)
+        partial &= request.idle + 1 < self.patience // 2
         gradient = part.put(own.point.gradient, jnp.where(stepped, 0, state.point.gradient))
         point = own.point._replace(x=part.put(own.point.x, zeros), gradient=gradient)
         point = when(
             ~partial & (stepped | ~complete), lambda p: problem.extend(p.x, p.cache), point
         )
-        settled = ~growing & (selection.excess <= state.tol) & complete
+        settled = ~growing & (selection.excess <= tol) & complete
         step = part.put(own.scaling.step, zeros + quotient(1, largest(own.scaling.scale) ** 2))
         return own._replace(
             point=point,
             scaling=own.scaling._replace(diagonal=zeros, scale=zeros, step=step),
             violation=jnp.maximum(own.violation, selection.excess),
-            verified=own.verified & (settled | (complete & ~may_step)),
-            tol=state.tol,
-            trend=state.trend,
+            verified=own.verified & (settled | (complete & ~request.may_step)),
+            tol=tol,
             memory=_Screening(selection, ~partial, own.scaling, own.memory, on_all),
         )
 
-    def _renewed(self, problem: Problem, state: State) -> State:
-        """The state with a new memory, if its entries have changed and the solver can't tell."""
-        if self.solver.keeps_hessian:
-            return state
-        changed = state.kept < state.point.x.size
-        return when(changed, lambda state: self.solver.begin(problem, state), state)
 
-
-def _matrix_free(problem: Problem) -> Problem:
-    return problem.replace(loss=problem.loss.replace(matrix_free=True))
+def _renewed(method: Method, problem: Problem, state: State, unchanged: jax.Array) -> State:
+    """The state for an x of which only the last `unchanged` entries mean what they did."""
+    if method.keeps_hessian:
+        return state._replace(memory=method.invalidated(state.memory, unchanged))
+    return when(unchanged < state.point.x.size, lambda state: method.begin(problem, state), state)

@@ -39,7 +39,7 @@ def test_the_solution_is_that_for_stacked_real_and_imaginary_parts():
     close(jp.minimize(losses.LeastSquares(DESIGN, RESPONSE), penalties.L1(0.1)).x, theirs.coef_)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_fourier_measurements_and_their_derivative():
     def solve(phase):
         A = operators.Function(lambda x: jnp.fft.fft(x) * jnp.exp(1j * phase), P)
@@ -50,7 +50,7 @@ def test_fourier_measurements_and_their_derivative():
     close(x, np.sign(kept) * np.maximum(np.abs(kept) - 0.1, 0))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_fold_holds_whole_measurements():
     result = jp.cross_validate(
         losses.LeastSquares(DESIGN, RESPONSE), penalties.L1, [1e3], np.arange(N) % 2

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from jax.test_util import check_grads
 
 from jaxprox import losses
-from jaxprox._linalg.recurrence import running_sum
+from jaxprox.losses.predictor import RowTerms
 from tests.support import LABELS, OFFSET, SIGNAL, WEIGHTS, N, P, X, Y, close
 
 TIME, SOME = np.ceil(3 * np.exp(-Y)), WEIGHTS * (np.arange(N) % 5 > 0)
+
 OPTIONS = {"sample_weight": SOME, "offset": OFFSET}
 
 
@@ -19,7 +19,8 @@ OPTIONS = {"sample_weight": SOME, "offset": OFFSET}
 def formed(g, x):
     flat = g.parametrize((False,)).g
     point = flat.evaluate(x.ravel())
-    return flat.matrix(point), jnp.sum(g.bend(point.cache.x, point.cache.cache, point.cache.x))
+    z, _, _, curvatures = RowTerms.at(point)
+    return flat.matrix(point), jnp.sum(g.curvature_terms(z, curvatures, z))
 
 
 @pytest.mark.parametrize(
@@ -43,11 +44,3 @@ def test_cox_matches_statsmodels(ties):
     x, reference = np.linspace(-1, 1, P), sm.PHReg(TIME, X, status=LABELS, ties=ties)
     matrix = formed(losses.Cox(X, TIME, LABELS, ties=ties), x)[0]
     close(matrix, -reference.hessian(x) / N, atol=1e-12)
-
-
-def test_a_running_sum_and_its_derivatives():
-    decay, expected = WEIGHTS / 2, Y.copy()
-    for i in range(1, N):
-        expected[i] += decay[i] * expected[i - 1]
-    close(jax.jit(running_sum)(decay, Y), expected, atol=1e-13)
-    check_grads(jax.jit(running_sum), (jnp.asarray(decay), jnp.asarray(Y)), order=1)

@@ -94,7 +94,7 @@ def fit(build, parameters, intercept=True, **options):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.exhaustive_for(*(MODELS.keys() - {"logistic", "multinomial", "quantile"}))
+@pytest.mark.slow_for(*(MODELS.keys() - {"logistic", "multinomial", "quantile"}))
 def test_convex_linear_models_match_cvxpy(name):
     build, rows = MODELS[name]
     solution = check_derivative(lambda p: fit(build, p, tol=1e-12), (X, 1, WEIGHTS, OFFSET, LAM))
@@ -108,14 +108,15 @@ def test_convex_linear_models_match_cvxpy(name):
     close(jax.jit(g)(solution.x) + LAM * np.abs(solution.x.coef).sum(), value, atol=1e-8)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.grid
 @pytest.mark.parametrize("name", MODELS)
 def test_float32_batch_matches_float64(name):
     def summary(lam, dtype):
         solution = fit(MODELS[name][0], (X.astype(dtype), 1, WEIGHTS, OFFSET, lam))
         return jnp.sum(solution.x.coef**2), solution
 
-    run, lambdas = jax.vmap(jax.grad(summary, has_aux=True), (0, None)), np.array([0.04, 0.01])
+    run = jax.jit(jax.vmap(jax.grad(summary, has_aux=True), (0, None)), static_argnums=1)
+    lambdas = np.array([0.04, 0.01])
     (slopes, single), (wanted, double) = run(lambdas, np.float32), run(lambdas, np.float64)
     assert single.x.coef.dtype == np.float32 and single.converged.all()
     close(single.x, double.x, atol=5e-4)
@@ -187,7 +188,7 @@ def test_losses_are_stable_for_large_predictions(g, value):
     assert np.isfinite(gradient).all()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_subclass_with_another_formula_inherits_no_closed_form():
     class Tempered(losses.Multinomial):
         def row_loss(self, z, y):
@@ -202,3 +203,24 @@ def test_padding_keeps_a_loss_inside_its_domain():
     g = losses.GLM(np.abs(X[:, :3]), COUNTS + 1.0, lambda z, y: z - y * jnp.log(z))
     x = np.asarray(jp.minimize(g, x0=np.ones(3)).x)
     close((1 - (COUNTS + 1) / (np.abs(X[:, :3]) @ x)) @ np.abs(X[:, :3]), 0)
+
+
+FAMILIES = {
+    "probit": (losses.Probit, 1.0 * LABELS, sm.families.Binomial(sm.families.links.Probit())),
+    "negative binomial": (losses.NegativeBinomial, COUNTS, sm.families.NegativeBinomial(alpha=1.0)),
+    "tweedie": (losses.Tweedie, COUNTS, sm.families.Tweedie(var_power=1.5)),
+    "proportions": (losses.Logistic, np.minimum(COUNTS, 3) / 3, sm.families.Binomial()),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FAMILIES)
+def test_fits_and_deviances_are_statsmodels(name):
+    loss, y, family = FAMILIES[name]
+    g, theirs = loss(X, y, intercept=True), sm.GLM(y, np.c_[X, np.ones(N)], family).fit(tol=1e-14)
+    x = jp.minimize(g).x
+    close(
+        (np.append(*x), g.predict(x), N * g.deviance(x)),
+        (theirs.params, theirs.mu, theirs.deviance),
+        atol=1e-5,
+    )

@@ -70,7 +70,7 @@ def test_prox_is_optimal_and_firmly_nonexpansive(name, u, v, step):
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
-@pytest.mark.exhaustive_for(*(CATALOGUE.keys() - {"l1", "box", "mcp", "zero_sum"}))
+@pytest.mark.slow_for(*(CATALOGUE.keys() - {"l1", "box", "mcp", "zero_sum"}))
 def test_solution_matches_cvxpy_and_its_derivative_finite_differences(name):
     case = CATALOGUE[name]
     solution = check_derivative(
@@ -85,7 +85,7 @@ def test_solution_matches_cvxpy_and_its_derivative_finite_differences(name):
         close(compiled(name)(x - 0.05 * X.T @ (X @ x - Y) / N, 0.05)[0], solution.x, atol=1e-10)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.grid
 @pytest.mark.parametrize("name", [name for name in CONVEX if CATALOGUE[name].parameters])
 def test_float32_batch_matches_float64(name):
     case = CATALOGUE[name]
@@ -95,14 +95,14 @@ def test_float32_batch_matches_float64(name):
         return jnp.sum(solution.x**2) + solution.value, solution
 
     factors = np.array([1.0, 0.6])
-    run = jax.vmap(jax.grad(summary, has_aux=True), (0, None))
+    run = jax.jit(jax.vmap(jax.grad(summary, has_aux=True), (0, None)), static_argnums=1)
     (slopes, single), (wanted, double) = run(factors, np.float32), run(factors, np.float64)
     assert single.x.dtype == np.float32 and single.converged.all()
     close(single.x, double.x, atol=2e-4)
     close(slopes, wanted, atol=2e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.grid
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_second_derivatives_in_both_modes_match_differences(name):
     case = CATALOGUE[name]

@@ -1,32 +1,16 @@
-"""The active-set method and its factorisation."""
+"""The active-set method."""
 
 import cvxpy as cp
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn.linear_model import lars_path
 
 import jaxprox as jp
 from jaxprox import hessians, losses, penalties, solvers
-from jaxprox._linalg.factor import Factor
 from tests.support import LABELS, N, X, Y, close, cvx_logistic, cvx_minimum, l1_violation
 
 
-@pytest.mark.parametrize("size", [12, 133])
-def test_the_factorisation_follows_coordinates_in_and_out(size):
-    rng = np.random.default_rng(0)
-    A, v = rng.standard_normal((200, size)), rng.standard_normal(size)
-    H, factor, support = A.T @ A, Factor.empty(jnp.zeros(size)), np.zeros(size, bool)
-    add, remove = jax.jit(Factor.added), jax.jit(Factor.removed)
-    for j in np.uint32([*range(size), *rng.integers(0, size, 60)]):
-        factor = remove(factor, H, j) if support[j] else add(factor, H, j, 0.5, 1e-12)
-        support[j] = not support[j]
-    step = np.linalg.solve(H[support][:, support] + 0.5 * np.eye(support.sum()), v[support])
-    both = np.asarray(factor.solve(v))
-    close((both[support], both[~support]), (step, H[~support][:, support] @ step), atol=1e-12)
-
-
+@pytest.mark.as_user
 def test_a_path_on_nearly_equal_columns_is_exact_in_a_few_pivots_for_each_lambda():
     rng = np.random.default_rng(0)
     grid = np.linspace(0, 1, 401)
@@ -41,7 +25,7 @@ def test_a_path_on_nearly_equal_columns_is_exact_in_a_few_pivots_for_each_lambda
     assert path.stats.iterations.sum() <= 35 and path.stats.inner_iterations.sum() < 300
 
 
-@pytest.mark.exhaustive
+@pytest.mark.grid
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_one_hot_columns_beside_an_intercept(dtype):
     design = np.hstack([np.eye(4)[np.arange(N) % 4], np.eye(3)[np.arange(N) % 3], X[:, :1]])

@@ -178,9 +178,7 @@ def solve(solver, lam=LAM, dtype=np.float64, **options):
 
 
 @pytest.mark.parametrize("name", LISTINGS)
-@pytest.mark.exhaustive_for(
-    "falling", "auslender_teboulle", "bfgs", "lbfgs", "svrg", "saga", "sparsa"
-)
+@pytest.mark.slow_for("falling", "auslender_teboulle", "bfgs", "lbfgs", "svrg", "saga", "sparsa")
 def test_the_iterates_are_those_of_the_listing(name):
     solver, listing, count = LISTINGS[name]
     *_, expected = itertools.islice(listing(np.zeros(P + 1)), count)
@@ -189,7 +187,7 @@ def test_the_iterates_are_those_of_the_listing(name):
     close(np.append(*fit.x), expected, atol=1e-9)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_stepping_by_hand_takes_the_same_steps():
     solver = pickle.loads(pickle.dumps(AsPublished(solvers.FISTA())))
     problem = losses.Logistic(DESIGN, LABELS, intercept=True), penalties.L1(LAM)
@@ -199,7 +197,7 @@ def test_stepping_by_hand_takes_the_same_steps():
         close(np.append(*state.x), expected, atol=1e-10)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.grid
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [(name, np.float64) for name in LISTINGS | OTHERS if name != "auslender_teboulle"]
@@ -220,7 +218,7 @@ def test_answers_and_derivatives_in_a_batch_are_the_default_ones(name, dtype):
     close(found, expected, rtol=1e-5 if dtype == np.float64 else 1e-2)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.grid
 @pytest.mark.parametrize("name", ["svrg", "saga"])
 def test_steps_that_round_away_in_float32_end_in_a_stall(name):
     with pytest.warns(jp.ConvergenceWarning, match="STALLED"):
@@ -238,7 +236,7 @@ def test_tiny_steps_are_not_taken_for_convergence():
     assert not fit.converged
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_model_with_no_minimiser_gives_way_to_a_gradient_step():
     def wells(x):
         return jnp.sum((x**2 - 1) ** 2)
@@ -249,7 +247,7 @@ def test_a_model_with_no_minimiser_gives_way_to_a_gradient_step():
     close(4 * fit.x * (fit.x**2 - 1) + 0.01 * np.sign(fit.x), 0)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.grid
 @pytest.mark.parametrize(
     ("solver", "penalty"),
     [
@@ -269,7 +267,7 @@ def test_other_penalties(solver, penalty):
     close(fit.x, jp.minimize(loss, penalty).x, atol=1e-6)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_path():
     loss, lambdas = losses.LeastSquares(X, Y, intercept=True), np.array([0.1, 0.03])
     found = jp.path(loss, penalties.L1, lambdas, solver=AsPublished(solvers.ProxNewton()))

@@ -101,7 +101,7 @@ def check(solver, kind="l1"):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-@pytest.mark.exhaustive_for(
+@pytest.mark.slow_for(
     "catalyst", "semismooth_convex", "svrg", "auslender_teboulle", "primal_dual", "sparsa"
 )
 def test_solvers_alone(name):
@@ -136,11 +136,21 @@ def test_projected_newton(hessian):
     assert check(solvers.ProjectedNewton(HESSIANS[hessian]), "box").stats.iterations < 40
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_projected_newton_keeps_a_quadratics_hessian_along_a_path():
     g, bounds = losses.LeastSquares(X, SIGNAL), np.array([0.4, 0.3, 0.1])
     fits = jp.path(g, lambda b: penalties.Box(-b, b), bounds, solver=solvers.ProjectedNewton())
     assert fits.converged.all() and fits.stats.iterations.max() < 15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "solver",
+    [solvers.Catalyst(solvers.ProxNewton()), solvers.ProxNewton(inner=solvers.ProxNewton())],
+    ids=["catalyst", "newton"],
+)
+def test_newtons_method_inside_another(solver):
+    check(solver)
 
 
 def test_primal_dual_on_total_variation():
@@ -209,7 +219,7 @@ def test_stepping_by_hand_and_past_convergence(solver):
     close(tuple(state.x), reference("l1"), atol=2e-5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.grid
 @pytest.mark.parametrize(
     "solver", [*SOLVERS.values(), *(solvers.ProxNewton(model) for model in HESSIANS.values())]
 )
@@ -220,7 +230,7 @@ def test_every_method_gives_the_same_derivative_in_a_float32_batch(solver):
             solution = jp.minimize(g, penalties.L1(lam), solver=solver)
             return jnp.sum(solution.x.coef**2), solution.converged
 
-        return jax.vmap(jax.grad(summary, has_aux=True))(np.array([0.02, 0.05]))
+        return jax.jit(jax.vmap(jax.grad(summary, has_aux=True)))(np.array([0.02, 0.05]))
 
     found, converged = slopes(solver, np.float32)
     assert converged.all()

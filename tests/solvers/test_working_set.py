@@ -11,7 +11,7 @@ X = rng.standard_normal((120, 1024)) + 3
 Y = X[:, :10].sum(axis=1) + rng.standard_normal(120)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lam", "ratio", "nonzeros"),
     [(9.0, 1, (0, 0)), (0.3, 1, (5, 60)), (0.002, 1, (100, 120)), (0.2, 0.02, (200, 1024))],
@@ -28,7 +28,7 @@ def test_solutions_of_any_density_pass_the_test_on_all_coordinates(lam, ratio, n
     assert jp.minimize(g, h, solution.x, history=True).stats.iterations == 0
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_groups_in_any_order():
     labels = rng.integers(0, 300, 1024)
     g, h = losses.LeastSquares(X - 3, Y - 30), penalties.GroupLasso(0.5, labels)
@@ -39,7 +39,7 @@ def test_groups_in_any_order():
     assert 0 < np.count_nonzero(x) < 200 and np.bincount(labels, gradient**2).max() <= 0.25 + 1e-7
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_custom_separable_penalty_gets_working_sets():
     lam = np.linspace(0.2, 0.4, 1024)
     h = penalties.Custom(
@@ -52,7 +52,7 @@ def test_a_custom_separable_penalty_gets_working_sets():
     assert l1_violation((X - 3).T @ ((X - 3) @ x - Y + 30) / 120, x, lam) < 1e-7
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_batch_of_lambdas_reuses_the_last_solution_and_survives_a_bad_element():
     g, lambdas = losses.LeastSquares(X - 3, Y - 30), np.array([0.3, -1, 0.2, 0.2])
     fits = jax.device_get(jax.vmap(lambda lam: jp.minimize(g, penalties.L1(lam)))(lambdas))
@@ -86,7 +86,7 @@ def test_any_solver_runs_on_a_working_set(solver):
     assert l1_violation((X - 3).T @ ((X - 3) @ x - Y + 30) / 120, x, 0.3) < 1e-7
 
 
-@pytest.mark.exhaustive
+@pytest.mark.grid
 @pytest.mark.parametrize(
     "solver", [solvers.ProxNewton(), solvers.WorkingSet(solvers.ProxNewton(hessians.LBFGS()))]
 )

@@ -1,0 +1,183 @@
+"""Showing what a solve would do."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._core.arguments import Arguments, read_arguments
+from jaxprox._core.driver import Options
+from jaxprox._core.method import Method
+from jaxprox._core.padding import padded
+from jaxprox._core.problem import Problem
+from jaxprox._core.run import Instance, solve_one
+from jaxprox._core.shared_data import sharing_data
+from jaxprox._jax.sharding import on_any_mesh
+from jaxprox._jax.types import PenaltyTree, PyTree
+from jaxprox._jax.xla import is_eager
+from jaxprox.losses.base import Loss, Objective
+from jaxprox.losses.function import FunctionLoss
+from jaxprox.losses.linear import LinearModel
+from jaxprox.operators.dense import Dense
+from jaxprox.operators.sparse import Sparse
+from jaxprox.solve import parametrize
+from jaxprox.solvers.as_published import AsPublished
+from jaxprox.solvers.augmented_lagrangian import MethodOfMultipliers
+from jaxprox.solvers.base import Solver
+from jaxprox.solvers.catalyst import Catalyst
+from jaxprox.solvers.coordinate import SweptFISTA
+from jaxprox.solvers.newton_step import NewtonMethod
+from jaxprox.solvers.plan import Plan, make_plan
+from jaxprox.solvers.polished import PolishedFISTA
+from jaxprox.solvers.published_newton import PublishedNewton
+from jaxprox.solvers.working_set import Screened
+
+_NAMES: dict[type, str] = {
+    MethodOfMultipliers: "AugmentedLagrangian",
+    NewtonMethod: "ProxNewton",
+    PublishedNewton: "ProxNewton",
+    Screened: "WorkingSet",
+    PolishedFISTA: "FISTA with direct solves on the support",
+    SweptFISTA: "FISTA after coordinate descent",
+}
+_STORAGE: dict[type, str] = {Dense: "a dense matrix", Sparse: "a sparse matrix"}
+# The batch that is described. Any but a very small one runs in the same way.
+_BATCH = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class SolvePlan:
+    """The result of `plan`. It prints in a few lines, whose wording may change.
+
+    Attributes:
+        structure: What was found in g.
+        method: The solvers, from the outermost in.
+        inner_solver: That of Newton's subproblems, or `None` if there are none.
+        working_set: The most rows of x in the working set, or 0 if there is none.
+        padding: The shape that X is padded to, or `None`.
+        batch: How a CPU runs a `vmap` over λ.
+        accelerator: What a GPU or TPU does differently.
+    """
+
+    structure: str
+    method: str
+    inner_solver: str | None
+    working_set: int
+    padding: tuple[int, int] | None
+    batch: str
+    accelerator: str
+
+    def __repr__(self) -> str:
+        lines = {
+            "structure": self.structure,
+            "method": self.method,
+            "inner solver": self.inner_solver,
+            "working set": self.working_set and f"up to {self.working_set} rows of x",
+            "padding": self.padding and "X to {} × {}".format(*self.padding),
+            "vmap over λ": self.batch,
+            "accelerator": self.accelerator,
+        }
+        return "\n".join(f"{name + ':':14}{text or 'none'}" for name, text in lines.items())
+
+
+def plan(
+    g: Objective,
+    h: PenaltyTree = None,
+    x0: PyTree = None,
+    *,
+    args: tuple[PyTree, ...] = (),
+    solver: Solver | None = None,
+) -> SolvePlan:
+    """What `minimize` would do with these arguments. Nothing is compiled or solved.
+
+    The plan depends on the kinds and shapes of g and h, and not on their values.
+
+    >>> g = losses.Logistic(jax.random.normal(jax.random.key(0), (100, 5000)), jnp.arange(100) % 2)
+    >>> jp.plan(g, penalties.L1(0.1))
+    structure:    Logistic, a convex linear model on a dense matrix of 100 × 5000
+    method:       WorkingSet(ProxNewton), with the Hessian as a matrix
+    inner solver: ActiveSet
+    working set:  up to 128 rows of x
+    padding:      none
+    vmap over λ:  as a path, with warm starts
+    accelerator:  a vmap over λ is vectorised, with no working set and FISTA inside
+    """
+    eager, found = is_eager(g, h, x0, args, solver), []
+
+    def read() -> None:
+        given = read_arguments(g, h, x0, args)
+        chosen, padding = make_plan(given, solver, eager)
+
+        def describe(standard: Arguments, chosen: Plan) -> None:
+            found.append(_described(given, standard, chosen, padding))
+
+        with jax.ensure_compile_time_eval():  # It is done on the host.
+            standard = padded(given, padding)
+        jax.eval_shape(on_any_mesh(describe), standard, chosen)
+
+    jax.eval_shape(read)  # Under a trace, nothing runs.
+    return found[0]
+
+
+def _described(
+    given: Arguments, standard: Arguments, chosen: Plan, padding: tuple[int, int] | None
+) -> SolvePlan:
+    form = parametrize(standard, not chosen.solver.needs_user_variables)
+    problem = chosen.reformulated(Problem(form.g, standard.terms), standard.dtype)
+    methods = list(_nested(method := chosen.method(problem)))
+    zero = jnp.zeros((), standard.dtype)  # A solver refuses a problem as it is traced.
+    solve_one(Instance(problem, method, zero, jnp.int32(0), zero == 0), None, Options())
+    name = "(".join(map(_name, methods)) + ")" * (len(methods) - 1)
+    if isinstance(newton := methods[-1], NewtonMethod):
+        name += ", with the Hessian " + ("as a matrix" if newton.has_matrix else "by its products")
+        name += " and no backtracking" * (newton.step_rule is None)
+    size, inner = _working_set(methods, problem), _inner_solver(methods)
+
+    shared = sharing_data(_BATCH, jax.tree.map(lambda _: False, problem), problem)
+    in_batch = list(_nested(chosen.method(shared)))
+    changes = ["no working set"] * (size > _working_set(in_batch, shared))
+    changes += [f"{_inner_solver(in_batch)} inside"] * (_inner_solver(in_batch) != inner)
+    accelerator = "a vmap over λ is vectorised" + ", with " * bool(changes) + " and ".join(changes)
+    if isinstance(newton, NewtonMethod) and isinstance(newton.inner, SweptFISTA):
+        accelerator = "no coordinate descent; " + accelerator
+    batch = "as a path, with warm starts" if chosen.runs_as_path(problem) else "one after another"
+    return SolvePlan(_structure(given, problem), name, inner, size, padding, batch, accelerator)
+
+
+def _nested(method: Method) -> Iterator[Method]:
+    """The method, and each that it runs on a problem of the same kind."""
+    yield method
+    if isinstance(method, Screened):
+        yield from _nested(method.on_set)
+    elif isinstance(method, MethodOfMultipliers):
+        yield from _nested(method.inner)
+    elif isinstance(method, AsPublished | Catalyst):
+        yield from _nested(method.solver)
+
+
+def _name(method: Method) -> str:
+    return _NAMES.get(type(method), type(method).__name__)
+
+
+def _inner_solver(methods: list[Method]) -> str | None:
+    last = methods[-1]
+    return _name(last.inner) if isinstance(last, NewtonMethod | PublishedNewton) else None
+
+
+def _working_set(methods: list[Method], problem: Problem) -> int:
+    return problem.working_set_size() if any(isinstance(m, Screened) for m in methods) else 0
+
+
+def _structure(arguments: Arguments, problem: Problem) -> str:
+    g, size = arguments.loss, arguments.terms.layout.size
+    if isinstance(g, FunctionLoss):
+        return f"a function of {size} unknowns, differentiated by autodiff"
+    if not isinstance(g, LinearModel) or type(g).parametrize is Loss.parametrize:
+        kind = "a quadratic" if problem.loss.quadratic else "a smooth function"
+        return f"{type(g).__name__}, {kind} of {size} unknowns"
+    facts = "convex " * g.convex + "quadratic " * g.quadratic + "nonsmooth " * g.has_kink
+    storage = _STORAGE.get(type(g.X), "an operator")
+    return "{}, a {}linear model on {} of {} × {}".format(
+        type(g).__name__, facts, storage, *g.X.shape
+    )

@@ -1,0 +1,202 @@
+"""Every choice of method. It goes by shapes and capabilities, never by values or earlier calls."""
+
+import jax
+import numpy as np
+
+from jaxprox._core.arguments import Arguments
+from jaxprox._core.lagrangian import Lagrangian, exact_part, with_all_coupled
+from jaxprox._core.method import Method
+from jaxprox._core.problem import Problem
+from jaxprox._core.working_set import Selection
+from jaxprox._jax.module import Module, is_traced
+from jaxprox._jax.types import DType
+from jaxprox.losses.base import Parametrization
+from jaxprox.losses.linear import LinearModel
+from jaxprox.losses.predictor import LinearPredictor
+from jaxprox.losses.smooth import Coordinatewise, Smooth
+from jaxprox.operators.dense import Dense
+from jaxprox.operators.tiles import GRAM_LIMIT
+from jaxprox.penalties.terms import Terms
+from jaxprox.solvers.active_set import ActiveSet
+from jaxprox.solvers.augmented_lagrangian import AugmentedLagrangian, MethodOfMultipliers
+from jaxprox.solvers.base import Solver, require_solver
+from jaxprox.solvers.catalyst import Catalyst, proximal_problem
+from jaxprox.solvers.coordinate import SweptFISTA
+from jaxprox.solvers.fista import FISTA
+from jaxprox.solvers.inner import InnerSolver
+from jaxprox.solvers.newton_step import NewtonMethod
+from jaxprox.solvers.polished import PolishedFISTA
+from jaxprox.solvers.prox_newton import ProxNewton
+from jaxprox.solvers.thresholding import Thresholding
+from jaxprox.solvers.working_set import Screened, WorkingSet
+from jaxprox.steps import Armijo
+
+# Entries of data up to which a solve takes about a millisecond, against seconds for compiling it.
+_SMALL = 2**17
+_LEAST_ROWS, _LEAST_COLUMNS = 128, 32
+# Up to this many columns, looking for dependent ones costs about as much as one Newton step.
+_MAX_BASIS = 256 + 1
+
+
+class Plan(Module):
+    """What will run.
+
+    `make_plan` settles what must be known before tracing. The methods here give the rest from the
+    flat problem, which exists only under a trace, and which a vectorised batch may change.
+    """
+
+    static = ("may_outgrow",)
+
+    def __init__(self, solver: Solver, may_outgrow: bool) -> None:
+        self.solver, self.may_outgrow = solver, may_outgrow
+
+    def reformulated(self, problem: Problem, dtype: DType) -> Problem:
+        """The problem as the method takes it."""
+        if not (isinstance(self.solver, AugmentedLagrangian) and problem.needs_multipliers):
+            return problem
+        g, h = problem.predictor, problem.h
+        whole = not problem.replace(h=exact_part(h)).working_set_size()
+        if g and g.model.has_kink and whole and g.forms_matrix(h.layout.size):
+            # A smoothed kink curves on few rows. Only direct solves are quick on such a Hessian.
+            problem = problem.replace(h=with_all_coupled(h))
+        return Lagrangian(problem, dtype)
+
+    def method(self, problem: Problem) -> Method:
+        """The method for a reformulated problem, with every part of it chosen."""
+        if not isinstance(problem, Lagrangian):
+            return _screened(self.solver, problem, self.may_outgrow)
+        smooth = Problem(problem.loss, problem.h).replace(remainder=problem.remainder)
+        return MethodOfMultipliers(_screened(self.solver, smooth, True))
+
+    def runs_as_path(self, problem: Problem) -> bool:
+        """Whether a CPU solves a batch that differs only in h with warm starts, as a path."""
+        if not isinstance(solver := self.solver, WorkingSet):
+            return False
+        exact = isinstance(solver.solver, ProxNewton) and solver.solver.hessian.exact
+        # No start may change the answer.
+        convex = problem.loss.convex and problem.remainder is None and not problem.h.iterative
+        convex &= all(h.exact.fixed_kinks for h in problem.h.penalties)
+        large = problem.working_set_size() or sum(a.size for a in jax.tree.leaves(problem)) > _SMALL
+        return bool(exact and convex and large)
+
+
+def make_plan(
+    arguments: Arguments, solver: Solver | None, eager: bool, watched: bool = False
+) -> tuple[Plan, tuple[int, int] | None]:
+    """The plan, and any shape that X is to be padded to.
+
+    A call that runs at once can see its result, so unless its steps are `watched` it leaves out
+    the steps on all of x, and runs again with them if the support outgrows its working set.
+    """
+    padding = _padded_shape(arguments) if solver is None and eager else None
+    solver = _completed(arguments, solver).bind(arguments.terms.layout, arguments.dtype)
+    return Plan(solver, may_outgrow=watched or not eager), padding
+
+
+def changes_basis(form: Parametrization, h: Terms) -> bool:
+    """Whether the design is small enough, and h may leave some of its columns unpenalised."""
+    if not isinstance(form.g, LinearPredictor) or not isinstance(form.g.model.X, Dense):
+        return False
+    (n, p), first = form.g.model.X.shape, h.penalties[0]
+    may_be_free = first.is_zero or any(map(np.ndim, jax.tree.leaves(first)))
+    return 1 < p <= min(n, _MAX_BASIS) and h.piecewise_quadratic and may_be_free
+
+
+def _completed(arguments: Arguments, solver: Solver | None) -> Solver:
+    """The default solver, or the one that was named inside whatever it needs around it."""
+    kinked, h = arguments.loss.has_kink, arguments.terms
+    if solver is None:
+        if not any(each.exact.first.prox_jumps for each in h.penalties):
+            return AugmentedLagrangian() if kinked or h.iterative else WorkingSet()
+        if kinked or h.iterative:
+            raise ValueError(
+                "L0, Cardinality and Rank need a smooth loss, and no linear constraint."
+            )
+        return Thresholding()
+    if require_solver("solver", solver, outermost=True).published and kinked:
+        raise ValueError(
+            f"solvers.AsPublished needs a smooth g, and {type(arguments.loss).__name__} has a "
+            "kink; leave AsPublished out, or use a smooth loss such as losses.Huber."
+        )
+    solver = ProxNewton(inner=solver) if solver.exact else solver
+    newton = solver if isinstance(solver, ProxNewton) else None
+    if newton and newton.inner and newton.inner.exact and newton.hessian.exact:
+        solver = WorkingSet(solver)
+    wrapped = isinstance(solver, AugmentedLagrangian)
+    return AugmentedLagrangian(solver) if kinked and not wrapped else solver
+
+
+def _padded_shape(arguments: Arguments) -> tuple[int, int] | None:
+    loss, h = arguments.loss, arguments.terms
+    # A user's subclass may hold other data for each row, which nothing here could pad.
+    ours = type(loss).__module__.startswith("jaxprox.")
+    if not ours or not isinstance(loss, LinearModel) or type(loss.X) is not Dense:
+        return None
+    if any(not is_traced(a) and getattr(a, "committed", 0) for a in jax.tree.leaves(arguments)):
+        return None  # Padding goes through the host, and would lose the devices that were chosen.
+    n, p = _standard(loss.X.shape[0], _LEAST_ROWS), loss.X.shape[1]
+    if h.piecewise_quadratic and not any(map(np.ndim, jax.tree.leaves(h))):
+        # A new coefficient must cost nothing at zero, whatever λ does to the bounds.
+        bounds = [each.penalty.pieces() for each in h.penalties[0].exact.summands]
+        if all(type(own.lower) is type(own.upper) is float for own in bounds if own):
+            p = _standard(p, _LEAST_COLUMNS)
+    return (n, p) if n * p <= _SMALL else None
+
+
+def _standard(size: int, least: int) -> int:
+    """The next of two sizes in each octave."""
+    step = max(least, 2 ** (size - 1).bit_length() // 4)
+    return size + -size % step
+
+
+def _screened(solver: Solver, problem: Problem, may_outgrow: bool) -> Method:
+    size = problem.working_set_size()
+    if isinstance(solver, AugmentedLagrangian) or (isinstance(solver, WorkingSet) and not size):
+        return _screened(solver.solver, problem, may_outgrow)
+    if not isinstance(solver, WorkingSet) or solver.needs_user_variables:
+        return _unscreened(solver, problem)
+    part = jax.eval_shape(lambda p: Selection.empty(p, np.float32).subspace(p).problem, problem)
+    outgrows = may_outgrow and size < problem.h.layout.shapes[0][0]
+    on_all = _unscreened(solver, problem.without_matrices()) if outgrows else None
+    return Screened(_unscreened(solver, part), on_all)
+
+
+def _unscreened(solver: Solver, problem: Problem) -> InnerSolver:
+    """The solver on all of the problem's x, with each solver inside it chosen too."""
+    if isinstance(solver, WorkingSet):
+        return _unscreened(solver.solver, problem)
+    if isinstance(solver, Catalyst):
+        return solver.replace(solver=_unscreened(solver.solver, proximal_problem(problem)))
+    if not isinstance(solver, ProxNewton):
+        return solver
+    matrix, h = solver.hessian.forms_matrix(problem), problem.h
+    small = h.layout.size <= GRAM_LIMIT + 1 and not problem.matrix_free
+    inner: InnerSolver
+    if solver.inner is not None:
+        model = problem.replace(loss=_Model(matrix), remainder=None)
+        inner = FISTA() if solver.inner.exact and not small else _unscreened(solver.inner, model)
+    elif not matrix:
+        by_entry = solver.hessian.exact and isinstance(problem.loss, Coordinatewise)
+        separable = h.separable and (problem.remainder is None or problem.remainder.separable)
+        inner = SweptFISTA() if by_entry and separable else FISTA()
+    elif h.piecewise_quadratic and small:
+        inner = ActiveSet()
+    else:
+        inner = FISTA() if h.iterative else PolishedFISTA()
+    # For least squares, the exact model is the problem, so nothing has to guard against its error.
+    g = problem.predictor if problem.remainder is None else None
+    is_the_problem = g and g.quadratic and g.convex and solver.hessian.exact and inner.exact
+    globalised = not is_the_problem or type(solver.step_rule) is not Armijo
+    return NewtonMethod(solver, inner, matrix, globalised)
+
+
+class _Model(Smooth):
+    """Newton's quadratic model, as far as a choice depends on it."""
+
+    quadratic = True
+
+    def __init__(self, has_matrix: bool) -> None:
+        self.has_matrix = has_matrix
+
+    def forms_matrix(self, size: int) -> bool:
+        return self.has_matrix
