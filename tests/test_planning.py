@@ -13,15 +13,16 @@ WIDE = np.random.default_rng(0).standard_normal((48, 1100))
 L1, ZERO_SUM = penalties.L1(0.1), penalties.LinearConstraint(np.ones(1100), 0, 0)
 
 
-def wide():
-    return losses.Logistic(WIDE, LABELS)
+def wide(columns=1100):
+    return losses.Logistic(WIDE[:, :columns], LABELS)
 
 
 CHOICES = {
     "small": (lambda: (losses.Logistic(X, LABELS), L1), None, "ProxNewton,", "ActiveSet", 0),
     "wide": (lambda: (wide(), L1), None, "WorkingSet(ProxNewton)", "ActiveSet", 64),
-    "ridge": (lambda: (wide(), penalties.Ridge(1.0)), None, "ProxNewton,", "ActiveSet", 0),
-    "ball": (lambda: (wide(), penalties.L2Ball()), None, "ProxNewton,", "FISTA with direct", 0),
+    "ridge": (lambda: (wide(300), penalties.Ridge(1.0)), None, "ProxNewton,", "ActiveSet", 0),
+    "wide ridge": (lambda: (wide(), penalties.Ridge(1.0)), None, "ProxNewton,", "FISTA", 0),
+    "ball": (lambda: (wide(300), penalties.L2Ball()), None, "ProxNewton,", "FISTA with direct", 0),
     "constraint": (
         lambda: (wide(), penalties.Shifted(ZERO_SUM, 1.0) + 2 * L1),
         None,

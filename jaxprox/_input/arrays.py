@@ -112,7 +112,10 @@ def cast(tree: PyTree, dtype: DType) -> PyTree:
         if isinstance(leaf, np.ndarray):
             with np.errstate(over="ignore"):
                 return leaf.astype(dtype, copy=False)
-        return leaf if leaf.dtype == dtype and not leaf.weak_type else on_device(leaf, dtype)
+        if leaf.dtype == dtype and not leaf.weak_type:
+            return leaf
+        # Through the host nothing is compiled, but the devices that were chosen would be lost.
+        return on_device(leaf if is_traced(leaf) or leaf.committed else jax.device_get(leaf), dtype)
 
     return jax.tree.map(convert, tree)
 
