@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxprox._jax.types import PyTree, Scalar
@@ -24,8 +25,12 @@ def when(condition: Scalar, change: Callable[..., T], value: T, *data: PyTree) -
     def once(carry: tuple[Scalar, T]) -> tuple[jax.Array, T]:
         if not data:
             return jnp.asarray(False), change(carry[1])
-        true, tied = lax.optimization_barrier((carry[0], data))
-        return ~true, change(carry[1], *tied)
+        leaves, tree = jax.tree.flatten(data)
+        # A quadratic model also holds functions and flags, which XLA never sees.
+        arrays = {k: a for k, a in enumerate(leaves) if isinstance(a, jax.Array | np.ndarray)}
+        true, tied = lax.optimization_barrier((carry[0], arrays))
+        leaves = [tied.get(k, leaf) for k, leaf in enumerate(leaves)]
+        return ~true, change(carry[1], *jax.tree.unflatten(tree, leaves))
 
     return lax.while_loop(lambda carry: carry[0], once, (jnp.asarray(condition), value))[1]
 
