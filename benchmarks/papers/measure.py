@@ -15,6 +15,7 @@ import numpy as np
 import jaxprox as jp
 from jaxprox import solvers
 from jaxprox.solution import Stats
+from jaxprox.solvers.plan import Plan
 
 ACCURACY = 1e-6
 
@@ -98,16 +99,17 @@ class Until(solvers.Solver):
     needs_user_variables = property(lambda self: self.solver.needs_user_variables)
     patience = property(lambda self: self.solver.patience)
 
-    def suited_to(self, problem):
-        return self.replace(solver=self.solver.suited_to(problem))
+    def method(self, problem):
+        return Plan(self.solver, may_outgrow=True).method(problem)
 
     def begin(self, problem, state):
-        return self.solver.begin(problem, state)
+        return self.method(problem).begin(problem, state)
 
-    def turn(self, problem, state, may_step, thorough):
+    def iterate(self, problem, state, request):
         wanted = problem.objective(state.point) > self.target
         wanted &= products(self.solver, state.stats) < self.budget
-        return self.solver.turn(problem, state, may_step & wanted, thorough)
+        request = request._replace(may_step=request.may_step & wanted)
+        return self.method(problem).iterate(problem, state, request)
 
 
 def products(solver, stats):
