@@ -147,7 +147,7 @@ class Lagrangian(Problem):
     def model(self) -> Nonsmooth | None:
         """The linear model, if it is one with a kink."""
         model = self.plain.model if isinstance(self.plain, LinearPredictor) else None
-        return model if isinstance(model, Nonsmooth) and model.has_kink else None
+        return model if isinstance(model, Nonsmooth) else None
 
     @property
     def sizes(self) -> tuple[int, int]:

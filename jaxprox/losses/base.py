@@ -1,13 +1,13 @@
 """What a loss can do."""
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_real, on_device
-from jaxprox._jax.formula import drop_inherited_facts
+from jaxprox._jax.formula import drop_inherited_facts, is_same_formula
 from jaxprox._jax.layout import Layout, structure_of
 from jaxprox._jax.module import Module, Rule
 from jaxprox._jax.types import ArrayLike, PenaltyTree, Product, PyTree
@@ -42,10 +42,15 @@ class Loss(Module):
 
     has_kink: bool = False
     """Whether the loss may lack a gradient somewhere."""
+    _parent: "ClassVar[type[Loss] | None]" = None
+    """The class whose `__call__` this one replaces."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        drop_inherited_facts(cls, ["__call__"], ["parametrize", "solvable", "has_kink"], Loss)
+        dropped = drop_inherited_facts(cls, ["__call__"], ["parametrize", "solvable"], Loss)
+        if parametrize := dropped.get("parametrize"):
+            parents = [base for base in cls.__mro__ if issubclass(base, Loss)]
+            cls._parent = next(base for base in parents if base.parametrize is parametrize)
 
     @property
     def x0(self) -> PyTree:
@@ -62,6 +67,14 @@ class Loss(Module):
 
     def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
         """g for a solver. Only the leaves of x marked `free` of any penalty may be recoded."""
+        if parent := self._parent:
+            if is_same_formula(type(self).__call__, parent.__call__, self, self.template):
+                return parent.parametrize(self, free)
+            if self.has_kink:
+                raise TypeError(
+                    f"{type(self).__name__} replaces __call__, which must then be smooth, but "
+                    "its parent has a kink; define row_loss instead."
+                )
         return Parametrization(_Unravelled(self))
 
     def solvable(self, free: tuple[bool, ...]) -> Iterable[Rule]:

@@ -134,10 +134,21 @@ class SquareRoot(Nonsmooth):
     depends_on_residual = True
     elementwise = row_separable = False
 
-    @property
-    def has_kink(self) -> bool:  # type: ignore[override]
-        # The root of another formula's mean is smooth unless that mean is zero.
-        return self.is_support_function
+    def __init__(
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        *,
+        intercept: bool = False,
+        sample_weight: ArrayLike = None,
+        offset: ArrayLike = None,
+    ) -> None:
+        if not self.is_support_function:
+            raise TypeError(
+                f"{type(self).__name__} defines row_loss, but SquareRoot's kink is known only for "
+                "squares; derive from losses.LinearModel, whose loss is the mean without the root."
+            )
+        super().__init__(X, y, intercept=intercept, sample_weight=sample_weight, offset=offset)
 
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return (z - y) ** 2

@@ -47,7 +47,7 @@ class RowLoss(LinearData):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         facts = {*facts_of(RowLoss), "solvable"} - {*_FORMULA}
-        drop_inherited_facts(cls, ["row_loss"], facts, RowLoss)
+        drop_inherited_facts(cls, ["row_loss", "total"], facts, RowLoss)
 
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         """The loss of each row, elementwise in z and y."""

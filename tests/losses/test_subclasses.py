@@ -60,14 +60,20 @@ def test_a_formula_with_two_kinks_and_a_curve_matches_cvxpy_and_differences():
     close(fit.value, cvx_minimum(cp.mean(cp.pos(cp.abs(r) - 0.3) + r**2 / 10) + cp.norm1(x) / 50))
 
 
-def test_a_mixin_loses_the_centring_of_y():
-    g = mixed(Counts, losses.LeastSquares)(np.zeros((3, 1)), [2, 3, 4], intercept=True)
+class TotalOfCounts:
+    def total(self, z, rows=slice(None)):
+        return jnp.sum(jnp.exp(z) - self.y[rows] * z) / len(self.y)
+
+
+@pytest.mark.parametrize("formula", [Counts, TotalOfCounts])
+def test_a_mixin_loses_the_centring_of_y(formula):
+    g = mixed(formula, losses.LeastSquares)(np.zeros((3, 1)), [2, 3, 4], intercept=True)
     close(jp.minimize(g).x.intercept, np.log(3))
 
 
-@pytest.mark.grid("Hinge", "SquareRoot", "Logistic")
+@pytest.mark.grid("Hinge", "Logistic")
 @pytest.mark.parametrize(
-    "name", ["Hinge", "SquareRoot", "Logistic", "Quantile", "Poisson", "Huber", "Probit", "Tweedie"]
+    "name", ["Hinge", "Logistic", "Quantile", "Poisson", "Huber", "Probit", "Tweedie"]
 )
 def test_a_smooth_formula_in_any_parent(name):
     y = np.ones(N) if name == "Logistic" else 1.0 * LABELS  # One class is no obstacle to squares.
@@ -98,6 +104,25 @@ def test_a_loss_that_replaces_its_value_is_solved_by_autodiff():
     close(jp.minimize(Tilted(np.eye(2), [-3.0, 2.0])).x, [2, -3])
 
 
+def test_a_value_that_is_only_handed_on_is_the_parents():
+    class HandsOn:
+        def __call__(self, x):
+            return super().__call__(x)
+
+    class Tilted(losses.Quantile):
+        def __call__(self, x):
+            return super().__call__(x) + jnp.sum(x)
+
+    y = np.array([1.0, 2, 3, 4, 10])
+    fit = jp.minimize(mixed(HandsOn, losses.Quantile)(ONES, y))
+    assert fit.converged
+    close(fit.x, 3)
+    errors = jp.standard_errors(mixed(HandsOn, losses.LeastSquares)(ONES, y), None, np.array([4.0]))
+    close(errors, np.std(y, ddof=1) / np.sqrt(5))
+    with pytest.raises(TypeError, match="define row_loss instead"):
+        jp.minimize(Tilted(ONES, y))
+
+
 def test_an_operator_with_another_map_loses_its_parents_adjoint_and_orthogonality():
     class Doubled(operators.Haar):
         def forward(self, x):
@@ -120,5 +145,7 @@ def test_a_formula_that_could_only_be_ignored_is_refused():
 
     with pytest.raises(TypeError, match="defines row_loss"):
         mixed(Counts, losses.Cox)(X, Y, LABELS)
+    with pytest.raises(TypeError, match="defines row_loss"):
+        mixed(Squares, losses.SquareRoot)(X, Y)
     with pytest.raises(TypeError, match="defines forward"):
         losses.LeastSquares(Scaled(X), Y)
