@@ -41,7 +41,7 @@ class PenaltyFacts(Module):
     """Whether the prox only scales groups of coordinates, and so keeps their zeros and signs."""
     depends_on_differences: bool = False
     """Whether h depends only on the order of neighbours and the sizes of their differences."""
-    composite: bool = False
+    is_composite: bool = False
     """Whether h is the sum of what `parts` gives."""
 
     def pieces(self) -> "Pieces | None":
@@ -52,7 +52,7 @@ class PenaltyFacts(Module):
         """An h that is not convex as a convex penalty plus a smooth remainder."""
         return None
 
-    def pinned(self, x: jax.Array) -> ArrayLike:
+    def held_at_zero(self, x: jax.Array) -> ArrayLike:
         """The entries that a weight of ∞ holds at zero."""
         return False
 
@@ -86,6 +86,10 @@ class Penalty(PenaltyFacts):
         cls._dropped = cls._dropped | drop_inherited_facts(
             cls, formula, facts_of(PenaltyFacts), Penalty
         )
+
+    @property
+    def _took_diagonal_steps(self) -> bool:
+        return self._dropped.get("takes_diagonal_steps", False)
 
     def __add__(self, other: "Penalty") -> "Penalty":
         """The sum of two penalties on the same x."""
@@ -131,8 +135,9 @@ class Penalty(PenaltyFacts):
         def one(leaf: ArrayLike, step: ArrayLike) -> jax.Array:
             leaf = _as_leaf(leaf)
             step = jnp.asarray(as_real("step", step), leaf.dtype)
-            bound, inherited = self._on(leaf), self._dropped.get("takes_diagonal_steps")
-            if bound.takes_diagonal_steps or (step.ndim and inherited):
+            vouched = step.ndim and self._took_diagonal_steps  # By the caller, who passes them.
+            bound = (self.replace(takes_diagonal_steps=True) if vouched else self)._on(leaf)
+            if bound.takes_diagonal_steps:
                 check_shape("step", step, leaf.shape)
                 step = jnp.broadcast_to(step, leaf.shape)
             elif step.ndim:
@@ -157,7 +162,7 @@ class Penalty(PenaltyFacts):
         return cast(self, dtype)
 
     def parts(self, shape: Shape, dtype: DType) -> "Bound":
-        """What a `composite` penalty is made of."""
+        """What a penalty that `is_composite` is made of."""
         raise NotImplementedError
 
     def restrict(self, rows: jax.Array, shape: Shape) -> "Penalty":
@@ -181,6 +186,14 @@ class Separable(Penalty):
     separable = True
     takes_diagonal_steps = True
     restrictable = True
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # Whoever derives from this class, and from no built-in formula, says that h is separable.
+        built_in = [base for base in cls.__mro__ if base.__module__.startswith("jaxprox.")]
+        if built_in[0] is Separable:
+            for name in cls._dropped.keys() & _OF_SEPARABLE:
+                setattr(cls, name, cls._dropped[name])
 
     def bind(self, shape: Shape, dtype: DType) -> Self:
         for path, parameter in jax.tree.leaves_with_path(self):
@@ -211,7 +224,7 @@ class Weighted(Separable):
             lam = np.zeros((1,) * len(shape), dtype)
         return bound.replace(lam=lam)
 
-    def pinned(self, x: jax.Array) -> ArrayLike:
+    def held_at_zero(self, x: jax.Array) -> ArrayLike:
         return self.lam == infinite_weight(x.dtype)
 
 

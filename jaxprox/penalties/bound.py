@@ -27,7 +27,7 @@ class Bound(NamedTuple):
 
     @staticmethod
     def of(penalty: Penalty, shape: Shape, dtype: DType) -> "Bound":
-        if penalty.composite:
+        if penalty.is_composite:
             return penalty.parts(shape, dtype)
         return Bound(Proximable([Summand(penalty.bind(shape, dtype))]))
 
@@ -80,7 +80,7 @@ class Bound(NamedTuple):
         # A ridge leaves a trace, and so does a rotation.
         least = extreme(x.dtype) ** -0.5 + bool(self.exact.rotations) * eps(x) ** 0.5 * largest(x)
         for each in self.exact.summands:
-            pinned = each.penalty.pinned(x) & (each.scaled(1) > 0)
+            pinned = each.penalty.held_at_zero(x) & (each.scaled(1) > 0)
             met |= jnp.any(pinned & (jnp.abs(each.from_centre(x)) > least))
         return met
 

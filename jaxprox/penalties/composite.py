@@ -13,7 +13,7 @@ class Composite(Penalty):
     """A penalty that `parts` puts together. Its own formula is there for a subclass to build on."""
 
     static: ClassVar[tuple[str, ...]] = ("constrains", "prox_jumps")
-    composite = True
+    is_composite = True
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
         return self.parts(x.shape, x.dtype).finite_value(x)

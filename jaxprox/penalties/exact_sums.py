@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +32,7 @@ def exact_sum(parts: list[Proximable]) -> tuple[Proximable, list[Proximable]]:
 
 
 def _commutes(main: Proximable, summand: Summand) -> bool:
-    _, slope, ridge, lower, upper = pieces = summand.pieces()
+    _, _, ridge, lower, upper = pieces = summand.pieces()
     h, constrains = main.first, summand.penalty.constrains
     if np.ndim(ridge) and not main.takes_diagonal_steps:
         return False
@@ -41,7 +40,7 @@ def _commutes(main: Proximable, summand: Summand) -> bool:
         return not any(map(np.ndim, pieces))
     if main.is_plain and h.scales_groups:
         return not constrains or (is_constant(lower, 0) and is_constant(upper, np.inf))
-    return is_constant(slope, 0) and (main.separable or not constrains)
+    return not _has_slope(summand) and (main.separable or not constrains)
 
 
 class ExactSum(Proximable):
@@ -70,13 +69,14 @@ class ExactSum(Proximable):
     def pieces(self) -> Pieces:
         """The sum of those that there are, each about its own centre."""
 
-        def total(parts: tuple[ArrayLike, ...], absent: float, combine: Callable) -> ArrayLike:
+        def total(parts: tuple[ArrayLike, ...], absent: float, combine: str) -> ArrayLike:
             present = [part for part in parts if not is_constant(part, absent)] or [absent]
             constant = all(type(part) is float for part in present)
-            return present[0] if constant else functools.reduce(combine, present)
+            whole = functools.reduce(getattr(np if constant else jnp, combine), present)
+            return float(whole) if constant else whole
 
         by_name = zip(*(each.pieces() for each in self._simple), strict=True)
-        combine = jnp.add, jnp.add, jnp.add, jnp.maximum, jnp.minimum
+        combine = "add", "add", "add", "maximum", "minimum"
         return Pieces(*map(total, by_name, Pieces(), combine))
 
     @property
@@ -101,7 +101,9 @@ class ExactSum(Proximable):
 
         def threshold_and_clamp(x: jax.Array) -> jax.Array:
             if kinked:
-                x = kinked.to_centre(soft_threshold(kinked.from_centre(x), step * total.right))
+                tilt, slope = (total.right + total.left) / 2, (total.right - total.left) / 2
+                x = soft_threshold(kinked.from_centre(x) - step * tilt, step * slope)
+                x = kinked.to_centre(x)
             for each in self._simple:
                 if each.penalty.constrains:
                     x = clamp(x, *map(each.to_centre, each.pieces()[3:]))
@@ -119,4 +121,4 @@ def _joined(summands: list[Summand], rotations: tuple[Operator, ...] = ()) -> Pr
 
 
 def _has_slope(summand: Summand) -> bool:
-    return not is_constant(summand.pieces().right, 0)
+    return not all(is_constant(slope, 0) for slope in summand.pieces()[:2])

@@ -64,7 +64,7 @@ class _Grouped(Penalty):
             **{name: take_rows(value, rows) for name, value in self._per_coordinate().items()},
         )
 
-    def pinned(self, x: jax.Array) -> ArrayLike:
+    def held_at_zero(self, x: jax.Array) -> ArrayLike:
         infinite = infinite_weight(x.dtype)
         groups = ((self.lam == infinite) | (self.weights == infinite)) & (self._strength > 0)
         entries = (value == infinite for value in self._per_coordinate().values())

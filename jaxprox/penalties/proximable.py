@@ -67,7 +67,8 @@ class Summand(NamedTuple):
         return self.to_centre(self._prox_about_zero(self.from_centre(x), step))
 
     def _prox_about_zero(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        each = self.penalty.takes_diagonal_steps
+        # A subclass's formula gets the shape of step that its parent's did.
+        each = self.penalty.takes_diagonal_steps or self.penalty._took_diagonal_steps
         return self.penalty.leaf_prox(x, jnp.broadcast_to(step, x.shape) if each else step)
 
 

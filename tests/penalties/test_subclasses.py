@@ -7,6 +7,7 @@ import pytest
 
 import jaxprox as jp
 from jaxprox import losses, penalties, solvers
+from jaxprox.penalties.base import Pieces
 from jaxprox.penalties.bound import Bound
 from tests.penalties.catalogue import CATALOGUE
 from tests.support import X, Y, close, l1_violation
@@ -89,3 +90,70 @@ def test_a_subclass_of_a_separable_penalty_is_separable_just_if_its_formula_is()
     x = np.asarray(jp.minimize(g, twice, solver=solvers.CoordinateDescent()).x)
     assert l1_violation(design.T @ (design @ x - Y) / 48, x, 0.1) < 1e-8
     assert jp.plan(losses.LeastSquares(np.tile(X, 80), Y), twice).working_set
+
+
+class Selecting:
+    def leaf_prox(self, x, step):
+        t = step * self.lam
+        return jnp.select([x > t, x < -t], [x - t, x + t], 0.0)
+
+
+class Mapping:
+    def leaf_prox(self, x, step):
+        def one(a, t):
+            candidates = jnp.stack([0 * a, a - t, a + t])
+            return candidates[jnp.argmin(t * jnp.abs(candidates) + (candidates - a) ** 2 / 2)]
+
+        return jax.vmap(one)(x, step * self.lam)
+
+
+class Absolute(penalties.Separable):
+    def __init__(self, lam):
+        self.lam = lam
+
+    def leaf_value(self, x):
+        return jnp.sum(self.lam * jnp.abs(x))
+
+    def leaf_prox(self, x, step):
+        return x - jnp.clip(x, -step * self.lam, step * self.lam)
+
+
+@pytest.mark.parametrize(
+    ("formula", "parent", "separable"),
+    [(Selecting, penalties.L1, True), (Mapping, Absolute, True), (Mapping, penalties.L1, False)],
+)
+def test_another_way_to_write_a_separable_prox(formula, parent, separable):
+    h, u = type("Mixed", (formula, parent), {})(1.0), np.array([3.0, -3, 0.5])
+    assert Bound.of(h, u.shape, float).exact.separable == separable
+    close((h.prox(u), h.prox(u, np.array([1, 2, 0.25]))), ([2, -2, 0], [2, -1, 0.25]))
+
+
+@pytest.mark.parametrize(
+    "prox",
+    [
+        lambda x: x - jnp.max(x),
+        lambda x: jnp.sum(jnp.abs(x[:, None] - x[None, :]), axis=0),
+        lambda x: jnp.concatenate([x[1:], x[:1]]),
+    ],
+)
+def test_a_prox_that_mixes_entries_is_not_taken_as_separable(prox):
+    h = type("Mixed", (penalties.L1,), {"leaf_prox": lambda self, x, step: prox(x)})(1.0)
+    assert not Bound.of(h, (3,), float).exact.separable
+
+
+def test_unequal_slopes_and_constant_bounds_in_a_sum():
+    class Lopsided(Absolute):
+        def pieces(self):
+            return Pieces(-self.lam, self.lam / 3, lower=-2.0)
+
+        def leaf_value(self, x):
+            return jnp.sum(self.pieces().values(x))
+
+        def leaf_prox(self, x, step):
+            return self.pieces().prox(x, step)
+
+        constrains = True
+
+    h = Lopsided(1.0) + penalties.Ridge(1.0)
+    close(h.prox(np.array([-9, -3, 3, -0.5, 0.2])), [-2, -1, 4 / 3, 0, 0])
+    assert Bound.of(h + penalties.NonNegative(), (5,), float).exact.pieces().lower == 0
