@@ -109,12 +109,12 @@ def plan(
         given = read_arguments(g, h, x0, args)
         chosen, padding = make_plan(given, solver, eager)
 
-        def describe(standard: Arguments, chosen: Plan) -> None:
+        def describe(given: Arguments, standard: Arguments, chosen: Plan) -> None:
             found.append(_described(given, standard, chosen, padding))
 
         with jax.ensure_compile_time_eval():  # It is done on the host.
             standard = padded(given, padding)
-        jax.eval_shape(on_any_mesh(describe), standard, chosen)
+        jax.eval_shape(on_any_mesh(describe), given, standard, chosen)
 
     jax.eval_shape(read)  # Under a trace, nothing runs.
     return found[0]
@@ -123,8 +123,7 @@ def plan(
 def _described(
     given: Arguments, standard: Arguments, chosen: Plan, padding: tuple[int, int] | None
 ) -> SolvePlan:
-    form = parametrize(standard, not chosen.solver.needs_user_variables)
-    problem = chosen.reformulated(Problem(form.g, standard.terms), standard.dtype)
+    problem = _problem(standard, chosen)
     methods = list(_nested(method := chosen.method(problem)))
     zero = jnp.zeros((), standard.dtype)  # A solver refuses a problem as it is traced.
     solve_one(Instance(problem, method, zero, jnp.int32(0), zero == 0), None, Options())
@@ -134,15 +133,28 @@ def _described(
         name += " and no backtracking" * (newton.step_rule is None)
     size, inner = _working_set(methods, problem), _inner_solver(methods)
 
-    shared = sharing_data(_BATCH, jax.tree.map(lambda _: False, problem), problem)
-    in_batch = list(_nested(chosen.method(shared)))
-    changes = ["no working set"] * (size > _working_set(in_batch, shared))
-    changes += [f"{_inner_solver(in_batch)} inside"] * (_inner_solver(in_batch) != inner)
-    accelerator = "a vmap over λ is vectorised" + ", with " * bool(changes) + " and ".join(changes)
+    batch, accelerator = _in_a_batch(given, chosen)
     if isinstance(newton, NewtonMethod) and isinstance(newton.inner, SweptFISTA):
         accelerator = "no coordinate descent; " + accelerator
-    batch = "as a path, with warm starts" if chosen.runs_as_path(problem) else "one after another"
     return SolvePlan(_structure(given, problem), name, inner, size, padding, batch, accelerator)
+
+
+def _problem(arguments: Arguments, chosen: Plan) -> Problem:
+    form = parametrize(arguments, not chosen.solver.needs_user_variables)
+    return chosen.reformulated(Problem(form.g, arguments.terms), arguments.dtype)
+
+
+def _in_a_batch(given: Arguments, chosen: Plan) -> tuple[str, str]:
+    """How a `vmap` over λ runs on a CPU and on an accelerator. It is never padded."""
+    problem = _problem(given, chosen)
+    shared = sharing_data(_BATCH, jax.tree.map(lambda _: False, problem), problem)
+    alone, together = (list(_nested(chosen.method(each))) for each in (problem, shared))
+    changes = ["no working set"] * (_working_set(alone, problem) > _working_set(together, shared))
+    if (inner := _inner_solver(together)) != _inner_solver(alone):
+        changes.append(f"{inner} inside")
+    accelerator = "a vmap over λ is vectorised" + ", with " * bool(changes) + " and ".join(changes)
+    batch = "as a path, with warm starts" if chosen.runs_as_path(problem) else "one after another"
+    return batch, accelerator
 
 
 def _nested(method: Method) -> Iterator[Method]:

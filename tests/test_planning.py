@@ -85,6 +85,24 @@ def test_the_plan_refuses_what_minimize_refuses():
         jp.plan(losses.Logistic(X, LABELS), L1, solver=solvers.ProjectedNewton())
 
 
+def test_a_subclass_of_a_solver_can_refuse_a_problem():
+    class Choosy(solvers.ProxNewton):
+        def check(self, problem, point):
+            raise ValueError("Not this one.")
+
+    with pytest.raises(ValueError, match="Not this one"):
+        jp.plan(losses.LeastSquares(X, Y), L1, solver=Choosy())
+
+
+@pytest.mark.parametrize("shape", [(900, 100), (20, 100)])
+def test_padding_does_not_change_what_the_plan_says_of_a_batch(shape):
+    g, inside = losses.LeastSquares(np.ones(shape), np.ones(shape[0])), []
+    jax.eval_shape(jax.vmap(lambda lam: inside.append(jp.plan(g, penalties.L1(lam)))), np.ones(3))
+    outside = jp.plan(g, L1)
+    assert outside.padding and not inside[0].padding
+    assert (outside.batch, outside.accelerator) == (inside[0].batch, inside[0].accelerator)
+
+
 def test_least_squares_traces_no_backtracking():
     def loops(loss):
         return str(jax.make_jaxpr(lambda: jp.minimize(loss(X, Y), L1).x)()).count("while[")

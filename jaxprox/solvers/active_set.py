@@ -68,7 +68,7 @@ class ActiveSet(Solver):
     2.000 -1.000
     """
 
-    exact, max_inner = True, 10_000
+    solves_exactly, max_inner = True, 10_000
 
     def check(self, problem: Problem, point: Point) -> None:
         raise ValueError(

@@ -91,7 +91,7 @@ class InnerSolution(NamedTuple):
 class InnerSolver(Method):
     """What Newton's method asks of the solver for its subproblems. Any method can be one."""
 
-    exact: bool = False
+    solves_exactly: bool = False
     """Whether it ends at the model's minimiser, whatever the conditioning."""
     max_inner: int = 2000
     """The default bound on its steps."""

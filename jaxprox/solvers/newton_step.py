@@ -92,13 +92,14 @@ class NewtonMethod(InnerSolver):
     def __init__(
         self, parts: ProxNewton, inner: InnerSolver, has_matrix: bool, globalised: bool
     ) -> None:
-        self.hessian, self.forcing, self.inner = parts.hessian, parts.forcing, inner
+        self.parts, self.inner = parts, inner
+        self.hessian, self.forcing = parts.hessian, parts.forcing
         self.step_rule = parts.step_rule if globalised else None
         self.regularize, self.keeps_hessian = parts.regularize and globalised, parts.hessian.exact
         self.max_iter, self.patience, self.has_matrix = parts.max_iter, parts.patience, has_matrix
 
     def check(self, problem: Problem, point: Point) -> None:
-        self.hessian.check(problem, point)
+        self.parts.check(problem, point)
 
     def start(self, problem: Problem, state: State) -> NewtonMemory:
         hessian, one = self.hessian.start(problem, state.point), jnp.ones_like(state.tol)
@@ -132,7 +133,7 @@ class NewtonMethod(InnerSolver):
         state, model = self._model(problem, state, request.trend)
         # With the exact Hessian and an exact inner solver, the subproblem gives the Newton step
         # that the stopping test needs. Otherwise the test finds its own.
-        if self.hessian.exact and self.inner.exact:
+        if self.hessian.exact and self.inner.solves_exactly:
             measuring = _only_the_step_is_untested(problem, state)
         else:
             g = QuadraticModel(state.point, model.curvature, 0 * state.point.x)

@@ -118,9 +118,9 @@ def _completed(arguments: Arguments, solver: Solver | None) -> Solver:
             f"solvers.AsPublished needs a smooth g, and {type(arguments.loss).__name__} has a "
             "kink; leave AsPublished out, or use a smooth loss such as losses.Huber."
         )
-    solver = ProxNewton(inner=solver) if solver.exact else solver
+    solver = ProxNewton(inner=solver) if solver.solves_exactly else solver
     newton = solver if isinstance(solver, ProxNewton) else None
-    if newton and newton.inner and newton.inner.exact and newton.hessian.exact:
+    if newton and newton.inner and newton.inner.solves_exactly and newton.hessian.exact:
         solver = WorkingSet(solver)
     wrapped = isinstance(solver, AugmentedLagrangian)
     return AugmentedLagrangian(solver) if kinked and not wrapped else solver
@@ -174,7 +174,11 @@ def _unscreened(solver: Solver, problem: Problem) -> InnerSolver:
     inner: InnerSolver
     if solver.inner is not None:
         model = problem.replace(loss=_Model(matrix), remainder=None)
-        inner = FISTA() if solver.inner.exact and not small else _unscreened(solver.inner, model)
+        inner = (
+            FISTA()
+            if solver.inner.solves_exactly and not small
+            else _unscreened(solver.inner, model)
+        )
     elif not matrix:
         by_entry = solver.hessian.exact and isinstance(problem.loss, Coordinatewise)
         separable = h.separable and (problem.remainder is None or problem.remainder.separable)
@@ -185,7 +189,9 @@ def _unscreened(solver: Solver, problem: Problem) -> InnerSolver:
         inner = FISTA() if h.iterative else PolishedFISTA()
     # For least squares, the exact model is the problem, so nothing has to guard against its error.
     g = problem.predictor if problem.remainder is None else None
-    is_the_problem = g and g.quadratic and g.convex and solver.hessian.exact and inner.exact
+    is_the_problem = (
+        g and g.quadratic and g.convex and solver.hessian.exact and inner.solves_exactly
+    )
     globalised = not is_the_problem or type(solver.step_rule) is not Armijo
     return NewtonMethod(solver, inner, matrix, globalised)
 

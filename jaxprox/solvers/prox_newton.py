@@ -50,7 +50,7 @@ class ProxNewton(WithHessian):
         *,
         regularize: bool = True,
     ) -> None:
-        lazy = hessian is None and (inner is None or getattr(inner, "exact", False))
+        lazy = hessian is None and (inner is None or getattr(inner, "solves_exactly", False))
         super().__init__(Lazy() if lazy else hessian, step)
         self.inner = None if inner is None else require_solver("inner", inner)
         self.forcing = Adaptive() if forcing is None else forcing
