@@ -17,6 +17,7 @@ import scipy.sparse
 
 import jaxprox as jp
 from benchmarks.problems import autoregressive, sparse_truth
+from benchmarks.speed import layers
 from jaxprox import estimators, losses, penalties
 
 
@@ -65,6 +66,11 @@ def proximal_gradient(X, y, lam):
     return solver.run(jnp.zeros(X.shape[1]), lam, X, y).params
 
 
+def layer(row):
+    """The gradient of a batch of quadratic programs, under `jit`."""
+    return lambda gradient: gradient(1e-9), lambda: [row().jaxprox()], None, 10
+
+
 # The call, its data, any data that it has met before, and the limit in units.
 TASKS = {
     "jaxopt": (jax.jit(proximal_gradient), lambda: dense(400, 20), None, 1),
@@ -78,6 +84,9 @@ TASKS = {
     "sparse, 3,000 × 4,000": (solve, lambda: sparse(3000, 4000), None, 9),
     "path, 500 × 5,000, 5 λ": (path, lambda: dense(500, 5000), None, 8),
     "cross_validate, the same, 2 folds, 3 λ": (cross_validate, lambda: dense(500, 5000), None, 9),
+    "the gradient of the layer qp, under jit": layer(layers.QPLayer),
+    "the same for qp-small": layer(layers.SmallQPLayer),
+    "the same for qp-own": layer(layers.OwnQPLayer),
 }
 
 

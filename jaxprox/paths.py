@@ -16,26 +16,24 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.run import Instance, Outcome
 from jaxprox._core.sequence import solve_in_order
 from jaxprox._core.shared_data import sharing_data
-from jaxprox._core.standardize import in_units, marked, standardized
+from jaxprox._core.standardize import marked
 from jaxprox._input.arrays import as_count, as_data, as_scalar, extreme
 from jaxprox._input.rules import between, nonnegative
 from jaxprox._jax.batching import serial_vmap
-from jaxprox._jax.control import select
-from jaxprox._jax.layout import ravel, structure_of
+from jaxprox._jax.layout import structure_of
 from jaxprox._jax.module import all_hold, enforce, is_traced, rules_within
-from jaxprox._jax.numerics import eps, largest, quotient
+from jaxprox._jax.numerics import quotient
 from jaxprox._jax.program import program
 from jaxprox._jax.progress import Progress
-from jaxprox._jax.tangents import straight_through
 from jaxprox._jax.tracing import Traced
 from jaxprox._jax.types import ArrayLike, PyTree
 from jaxprox._jax.varying import saved
-from jaxprox._jax.xla import is_eager, without_constant_folding
+from jaxprox._jax.xla import is_eager
+from jaxprox.critical_lambda import allows_zero, at_infinity, despite_ties, threshold
 from jaxprox.losses.base import Loss, Objective
 from jaxprox.losses.deviance import null_loss
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Smooth
-from jaxprox.penalties.terms import Terms
 from jaxprox.solution import Solution, Status
 from jaxprox.solve import (
     Settings,
@@ -90,7 +88,9 @@ class Path(Solution):
         )
         x, value = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), (x, value))
         status = jnp.where(valid, status, Status.INVALID_INPUT.value)
-        return Solution(x, value, residual, status, stats, history).replace(aux=aux)
+        solution = Solution(x, value, residual, status, stats, history).replace(aux=aux)
+        multipliers = tuple(jnp.where(valid, each[k], jnp.nan) for each in self.multipliers)
+        return solution.replace(multipliers=multipliers) if multipliers else solution
 
     def __repr__(self) -> str:
         if is_traced(self) or getattr(self.status, "ndim", None) != 1:
@@ -186,7 +186,8 @@ def lambda_max(
 
     For the lasso it is max |∇g(0)|. Unpenalised coefficients, such as an intercept, are fitted
     first, and `options` are `minimize`'s keywords for that fit. The result can be differentiated
-    once with respect to the data. `standardize` is as in `path`.
+    once with respect to the data, unless tied responses of `Quantile` or `Hinge` decide it: that
+    derivative is NaN. Constraints that forbid zero raise an error. `standardize` is as in `path`.
 
     >>> jp.lambda_max(losses.LeastSquares(jnp.eye(2), [3.0, -2.0]), penalties.L1)
     Array(1.5, dtype=float32)
@@ -197,11 +198,11 @@ def lambda_max(
 def critical_point(family: Family, path_length: int = 0) -> tuple[jax.Array, PyTree]:
     """λmax and the solution there. Eagerly, the program of a path to come is used for it."""
     arguments, settings = family.arguments, family.settings
-    terms, penalised, x = _at_infinity(arguments, family.terms)
+    terms, penalised, x = at_infinity(arguments, family.terms)
     concrete = not is_traced(penalised)
     if concrete and not np.asarray(penalised).any():
         raise ValueError("penalty makes nothing zero at any λ, so there is no λmax; pass lambdas.")
-    subgradient, kinked = None, arguments.loss.has_kink
+    null, subgradient, kinked = None, None, arguments.loss.has_kink
     if kinked or not (concrete and np.asarray(penalised).all()):
         if path_length and not family.options.bar and is_eager(arguments, family.terms, settings):
             lambdas = np.full(path_length, extreme(arguments.dtype), arguments.dtype)
@@ -212,58 +213,19 @@ def critical_point(family: Family, path_length: int = 0) -> tuple[jax.Array, PyT
             null = in_stages(
                 solve_checked, arguments._replace(terms=terms, x0=x), settings, options
             )
-        warn_unless_converged(null, settings.tol)
         x, subgradient = null.x, null._subgradient
-    return _threshold(arguments.loss, family.terms, x, penalised, subgradient), x
-
-
-@program
-def _at_infinity(arguments: Arguments, family: Traced) -> tuple[Terms, jax.Array, PyTree]:
-    """The penalties at a huge λ, which entries they make zero, and the start with those zero."""
-    start, huge = ravel(arguments.start), extreme(arguments.dtype)
-    terms, ones = family(jnp.asarray(huge, start.dtype)), jnp.ones_like(start)
-    # A probe so large that a penalty which λ does not control leaves it standing.
-    penalised = terms.split()[0].prox(ones * huge**0.5, ones, None)[0] == 0
-    return terms, penalised, terms.layout.unravel(jnp.where(penalised, 0, start))
-
-
-@program
-def _threshold(
-    loss: Loss, family: Traced, x: PyTree, penalised: jax.Array, gradient: jax.Array | None
-) -> jax.Array:
-    # With centred columns, or the rounding in a free intercept would show in the gradient.
-    terms = family(jnp.ones((), ravel(x).dtype))
-    scaled, units = standardized(without_constant_folding(loss))
-    form = in_units(scaled.parametrize(Arguments(loss, terms, None).free), units)
-    if gradient is None:
-        gradient = form.g.evaluate(form.encode(ravel(x))).gradient
-    force = jnp.where(penalised, -gradient, 0)
-
-    def escape(lam: jax.Array, family: Traced, force: jax.Array) -> jax.Array:
-        moved = family(lam).split()[0].prox(force, jnp.ones_like(force), None)[0]
-        # An iterative prox leaves its error where there should be zeros.
-        noise = eps(force) ** 0.7 * largest(force) * terms.split()[0].iterative
-        return jnp.sum(jnp.where(penalised & (jnp.abs(moved) > noise), jnp.sign(moved) * moved, 0))
-
-    fixed = lax.stop_gradient((family, force))
-
-    def bisect(_: jax.Array, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        low, high = bracket
-        middle = jnp.where(high < 2 * low, (low + high) / 2, jnp.sqrt(low * high))
-        return select(escape(middle, *fixed) > 0, (middle, high), (low, middle))
-
-    top = jnp.asarray(extreme(force.dtype), force.dtype)
-    # Twelve halvings find the exponent, and one more each bit.
-    low, high = lax.fori_loop(0, jnp.finfo(force.dtype).nmant + 12, bisect, (1 / top, top))
-    # Just below λmax only the first coordinates have moved, and a Newton step from there has the
-    # derivative of the root.
-    near = low * (1 - jnp.finfo(force.dtype).eps ** 0.7)
-    slope = jax.grad(escape)(near, *fixed)
-    lam = straight_through(
-        jnp.where(low > 1 / top, high, 0), -quotient(escape(near, family, force), slope)
-    )
-    found = jnp.any(penalised) & jnp.all(jnp.isfinite(force)) & (high < top)
-    return jnp.where(found & all_hold(rules_within(loss)), lam, jnp.nan)
+    lam = threshold(arguments.loss, family.terms, x, penalised, subgradient)
+    if arguments.terms.multiplier_shapes:
+        allowed = allows_zero(family.terms, x, penalised)
+        if not is_traced(allowed) and not np.asarray(allowed):
+            raise ValueError(
+                "The constraints don't allow every penalised coefficient to be zero, so there is "
+                "no λmax; pass lambdas."
+            )
+        lam = jnp.where(allowed, lam, jnp.nan)
+    if null is not None:
+        warn_unless_converged(null, settings.tol)
+    return despite_ties(lam, arguments._replace(x0=x), settings, family.terms, penalised), x
 
 
 def grid_for(
@@ -366,8 +328,8 @@ def _solve_path(
     def finish(lam: jax.Array, outcome: Outcome) -> tuple[Solution, jax.Array]:
         terms = family(lam)
         loss = lax.stop_gradient(outcome.found.value - terms(outcome.found.x))
-        problem = settings.plan.reformulated(Problem(form.g, terms), lam.dtype)
-        return conclude(problem, form, outcome), loss
+        problem = settings.plan.reformulated(given := Problem(form.g, terms), lam.dtype)
+        return conclude(given, problem, form, settings, outcome), loss
 
     solutions, losses = lax.map(lambda each: finish(*each), (lambdas, outcomes))
     if not isinstance(form.g, LinearPredictor):

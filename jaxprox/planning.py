@@ -26,6 +26,7 @@ from jaxprox.solvers.as_published import AsPublished
 from jaxprox.solvers.augmented_lagrangian import MethodOfMultipliers
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.catalyst import Catalyst
+from jaxprox.solvers.constrained_newton import ConstrainedNewton
 from jaxprox.solvers.coordinate import SweptFISTA
 from jaxprox.solvers.newton_step import NewtonMethod
 from jaxprox.solvers.plan import Plan, make_plan
@@ -34,6 +35,7 @@ from jaxprox.solvers.published_newton import PublishedNewton
 from jaxprox.solvers.working_set import Screened
 
 _NAMES: dict[type, str] = {
+    ConstrainedNewton: "ProxNewton",
     MethodOfMultipliers: "AugmentedLagrangian",
     NewtonMethod: "ProxNewton",
     PublishedNewton: "ProxNewton",
@@ -131,11 +133,15 @@ def _described(
     if isinstance(newton := methods[-1], NewtonMethod):
         name += ", with the Hessian " + ("as a matrix" if newton.has_matrix else "by its products")
         name += " and no backtracking" * (newton.step_rule is None)
+    if isinstance(newton, ConstrainedNewton):
+        name += ", whose subproblem is a quadratic program"
     size, inner = _working_set(methods, problem), _inner_solver(methods)
 
     batch, accelerator = _in_a_batch(given, chosen)
     if isinstance(newton, NewtonMethod) and isinstance(newton.inner, SweptFISTA):
         accelerator = "no coordinate descent; " + accelerator
+    if isinstance(newton, ConstrainedNewton) and newton.pivots:
+        accelerator = "only the interior point method; " + accelerator
     return SolvePlan(_structure(given, problem), name, inner, size, padding, batch, accelerator)
 
 
@@ -154,7 +160,7 @@ def _in_a_batch(given: Arguments, chosen: Plan) -> tuple[str, str]:
         changes.append(f"{inner} inside")
     accelerator = "a vmap over λ is vectorised" + ", with " * bool(changes) + " and ".join(changes)
     batch = "as a path, with warm starts" if chosen.runs_as_path(problem) else "one after another"
-    return batch, accelerator
+    return batch + ", in one kernel" * chosen.starts_with_one_step(problem), accelerator
 
 
 def _nested(method: Method) -> Iterator[Method]:
@@ -173,7 +179,8 @@ def _name(method: Method) -> str:
 
 
 def _inner_solver(methods: list[Method]) -> str | None:
-    last = methods[-1]
+    if isinstance(last := methods[-1], ConstrainedNewton):
+        return "the dual active-set method, or else " * last.pivots + "the interior point method"
     return _name(last.inner) if isinstance(last, NewtonMethod | PublishedNewton) else None
 
 

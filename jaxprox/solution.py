@@ -25,6 +25,8 @@ class Status(enum.IntEnum):
     """An argument is out of range. x is NaN. Outside `jit` and `vmap` this raises an error."""
     INFEASIBLE = 5
     """No x meets the constraints. x is NaN."""
+    UNBOUNDED = 6
+    """A `Quadratic` with constraints falls to −∞ along a feasible ray. x is NaN."""
 
 
 class ConvergenceWarning(UserWarning):
@@ -67,7 +69,7 @@ class History(NamedTuple):
 
 
 class Solution(Module):
-    """The result of a solve, a pytree. `x` and `value` are differentiable.
+    """The result of a solve, a pytree. `x`, `value` and `multipliers` are differentiable.
 
     Attributes:
         x: The minimiser, shaped like `x0`.
@@ -77,9 +79,14 @@ class Solution(Module):
         stats: Counts of iterations and evaluations.
         history: The steps taken if `history=True`, else `None`.
         aux: The second result of g at `x` if `has_aux=True`, else `None`.
+        multipliers: An array μ for each `LinearConstraint` in h, in the order written, with an
+            entry for each row. 0 ∈ ∇g + ∂(the rest of h) + Aᵀμ, so μ > 0 at an upper bound.
     """
 
     aux: PyTree = None
+    multipliers: tuple[jax.Array, ...] = ()
+    _cold_start: PyTree = None
+    """If g is a plain function, the x0 to go back to should this be a warm start that failed."""
     _subgradient: PyTree = None
     """For a loss with a kink, the one that proves x optimal, in the solver's variables."""
 

@@ -13,18 +13,21 @@ from jax import lax
 
 from jaxprox._core import basis
 from jaxprox._core.arguments import Arguments, default_tol, read_arguments
+from jaxprox._core.derivatives import with_derivatives
 from jaxprox._core.diagnosis import diagnosis
 from jaxprox._core.driver import Options
 from jaxprox._core.fixed_point import Factorisation
-from jaxprox._core.implicit import attach, or_nan
+from jaxprox._core.implicit import or_nan
 from jaxprox._core.padding import padded, trimmed
 from jaxprox._core.problem import Problem
 from jaxprox._core.run import Instance, Outcome, solve_one
 from jaxprox._core.sequence import solve_in_order
 from jaxprox._core.shared_data import sharing_data
 from jaxprox._core.standardize import in_units, standardized
+from jaxprox._core.warm_start import cold_start
 from jaxprox._input.arrays import as_count, as_scalar, cast
-from jaxprox._jax.batching import serial_vmap
+from jaxprox._input.rules import nonnegative
+from jaxprox._jax.batching import serial_vmap, where_needed
 from jaxprox._jax.layout import ravel
 from jaxprox._jax.module import Rule, all_hold, enforce, is_traced, rules_within
 from jaxprox._jax.program import program
@@ -34,7 +37,9 @@ from jaxprox._jax.xla import is_eager, without_constant_folding
 from jaxprox.losses.base import Loss, Objective, Parametrization
 from jaxprox.solution import ConvergenceWarning, Solution, Stats, Status
 from jaxprox.solvers.base import Solver
+from jaxprox.solvers.constrained_newton import in_one_step, without_pivots
 from jaxprox.solvers.plan import Plan, changes_basis, make_plan
+from jaxprox.solvers.smoothing import smoothed
 
 WARNING_CATEGORY = contextvars.ContextVar("WARNING_CATEGORY", default=ConvergenceWarning)
 
@@ -45,10 +50,12 @@ class Settings(NamedTuple):
     plan: Plan
     tol: jax.Array
     max_iter: ArrayLike
+    smoothing: jax.Array | None = None
 
     def rules(self) -> list[Rule]:
         tol = Rule("tol must be non-negative.", lambda tol: tol >= 0, (self.tol,))
-        return [tol, *rules_within(self.plan)]
+        smoothing = [] if self.smoothing is None else [nonnegative("smoothing", self.smoothing)]
+        return [tol, *smoothing, *rules_within(self.plan)]
 
     def complete(self) -> "Settings":
         """With steps on all of x, for a caller that can't run the solve again."""
@@ -70,6 +77,7 @@ def minimize(
     history: bool = False,
     verbose: bool = False,
     has_aux: bool = False,
+    smoothing: ArrayLike = 0.0,
 ) -> Solution:
     """Minimise g(x) + h(x). The call works under `jit`, `vmap`, `grad`, `jvp` and sharding.
 
@@ -78,7 +86,8 @@ def minimize(
             may be nonconvex, and `inf` or NaN outside its domain.
         h: A penalty, which applies to every leaf of x (of a loss with an intercept, to `coef`),
             or a pytree prefix of penalties with `None` for none.
-        x0: The start, any pytree of real arrays. A loss has its own.
+        x0: The start, any pytree of real arrays. A loss has its own. A `Solution` is a warm start,
+            with its multipliers and active set. One that failed starts cold.
         args: More arguments for g.
         solver: From `jaxprox.solvers`. By default, proximal Newton on working sets.
             `solvers.AsPublished(solver)` runs a method as its paper lists it.
@@ -89,10 +98,13 @@ def minimize(
         verbose: Whether to print a line for each step, through a host callback.
         has_aux: Whether the function g gives `(value, aux)`. The result's `aux` is then that at
             the solution, with its derivatives.
+        smoothing: A μ ≥ 0. It leaves x as it is, but gives it the derivative of the minimiser of
+            g + h − μ Σ log(slack), over the inequalities of `LinearConstraint`, `Box`,
+            `NonNegative` and `Simplex`. At a vertex the exact derivative in g is zero.
 
     Returns:
-        A `Solution`. Its `x` and `value` are differentiable to any order in everything that g,
-        h and `args` hold or close over. Where the solve failed, the derivatives are NaN.
+        A `Solution`. Its `x`, `value` and `multipliers` are differentiable to any order in all that
+        g, h and `args` hold or close over. Where the solve failed, the derivatives are NaN.
 
     Raises:
         ValueError, TypeError: For bad input that can be seen. Under a trace, values that can't
@@ -110,12 +122,16 @@ def minimize(
     Array([-1.,  1.,  0.], dtype=float32)
     """
     arguments = read_arguments(g, h, x0, args, has_aux)
-    settings, options, padding = configure(arguments, solver, tol, max_iter, history, verbose)
+    settings, options, padding = configure(
+        arguments, solver, tol, max_iter, history, verbose, smoothing
+    )
     solution = in_stages(solve_checked, padded(arguments, padding), settings, options)
     solution = trimmed(solution, arguments)
     warn_unless_converged(solution, settings.tol, arguments)
     if not isinstance(g, Loss):
-        solution = solution.replace(x=jax.tree.map(_in_dtype_of, solution.x, x0))
+        given, cold = (x0.x, cold_start(x0, g)) if isinstance(x0, Solution) else (x0, arguments.x0)
+        x, cold = (jax.tree.map(_in_dtype_of, each, given) for each in (solution.x, cold))
+        solution = solution.replace(x=x, _cold_start=lax.stop_gradient(cold))
     return solution.replace(aux=g(solution.x, *args)[1]) if has_aux else solution  # type: ignore[call-arg]
 
 
@@ -132,14 +148,19 @@ def configure(
     max_iter: int | None = None,
     history: bool = False,
     verbose: bool = False,
+    smoothing: ArrayLike = 0.0,
 ) -> tuple[Settings, Options, tuple[int, int] | None]:
     """The options checked and completed, and any shape that X may be padded to."""
     dtype = arguments.dtype
     tol = as_scalar("tol", default_tol(dtype) if tol is None else tol)
     tol = cast(tol if jnp.issubdtype(tol.dtype, jnp.floating) else tol.astype(dtype), dtype)
-    plan, padding = make_plan(arguments, solver, is_eager(arguments, solver, tol), bool(verbose))
+    smoothing = as_scalar("smoothing", smoothing)
+    enforce([nonnegative("smoothing", smoothing)])
+    smoothing = cast(smoothing, dtype) if is_traced(smoothing) or np.asarray(smoothing) else None
+    eager = is_eager(arguments, solver, tol, smoothing)
+    plan, padding = make_plan(arguments, solver, eager, bool(verbose))
     limit = plan.solver.max_iter if max_iter is None else as_count("max_iter", max_iter, least=0)
-    settings = Settings(plan, tol, np.int32(min(limit, 2**31 - 2)))
+    settings = Settings(plan, tol, np.int32(min(limit, 2**31 - 2)), smoothing)
     enforce(settings.rules()[:1])
     options = Options(bool(history) * (limit + 1), bool(verbose), arguments.x0 is not None)
     return settings, options, padding
@@ -166,9 +187,14 @@ def start_for(arguments: Arguments, form: Parametrization) -> jax.Array | None:
 
 
 def conclude(
-    problem: Problem, form: Parametrization, outcome: Outcome, kept: Factorisation | None = None
+    given: Problem,
+    problem: Problem,
+    form: Parametrization,
+    settings: Settings,
+    outcome: Outcome,
+    kept: Factorisation | None = None,
 ) -> Solution:
-    """The solution in the user's variables, with its derivatives."""
+    """The solution in the user's variables, with its derivatives. `problem` is the reformulated."""
     found, residual, status = outcome[:3]
     if form.representable:
         unrepresentable = (status == Status.CONVERGED) & ~form.representable(found.x)
@@ -178,13 +204,21 @@ def conclude(
     if form.change is not None and jax.tree.leaves(problem.h):
         problem = problem.replace(basis=form.change)
 
-    solved = problem.at_solution(found)
-    both = attach(solved, found, kept)
-    slopes = problem.subgradient(solved, both[:-1])
-    both = jnp.append(form.decode(both[:-1]), both[-1])
-    both = or_nan(jnp.where(status >= Status.NONFINITE, jnp.nan, both), found.trusted, problem)
+    result, trusted = with_derivatives(problem, found, kept), found.trusted
+    if settings.smoothing is not None:
+        result, trusted = smoothed(
+            given, problem.basis, found, result, settings.tol, settings.smoothing
+        )
+
+    def checked(array: jax.Array) -> jax.Array:
+        return or_nan(jnp.where(status >= Status.NONFINITE, jnp.nan, array), trusted, problem)
+
+    both = checked(jnp.append(form.decode(result.x), result.value))
     x, stats = problem.h.layout.unravel(both[:-1]), Stats(*outcome.counts)
     solution = Solution(x, both[-1], residual, status, stats, outcome.history)
+    if result.multipliers:
+        solution = solution.replace(multipliers=tuple(map(checked, result.multipliers)))
+    slopes = result.subgradient
     return solution if slopes is None else solution.replace(_subgradient=slopes)
 
 
@@ -220,11 +254,27 @@ def solve_within(
 ) -> tuple[Solution, jax.Array | None]:
     """A solve that is part of a larger program, and its outcome's `outgrown`."""
     form = parametrize(arguments, not settings.plan.solver.needs_user_variables)
-    problem = settings.plan.reformulated(Problem(form.g, arguments.terms), arguments.dtype)
+    given = Problem(form.g, arguments.terms)
+    problem = settings.plan.reformulated(given, arguments.dtype)
     valid = all_hold([] if options.checked else [*arguments.rules(), *settings.rules()])
-    given = lax.stop_gradient((problem, start_for(arguments, form), settings, valid))
-    outcome, factorisation = saved(_batched_solver(options)(*given))
-    return conclude(problem, form, outcome, factorisation), outcome.outgrown
+    started = problem.replace(warm_start=arguments.warm_start)
+    fixed = lax.stop_gradient((started, start_for(arguments, form), settings, valid))
+    watched = options.history_rows or options.verbose
+    direct = settings.plan.starts_with_one_step(problem) and not watched
+    solve = _directly if direct else _batched_solver(options)
+    outcome, factorisation = saved(solve(*fixed))
+    return conclude(given, problem, form, settings, outcome, factorisation), outcome.outgrown
+
+
+def _directly(
+    problem: Problem, x0: ArrayLike, settings: Settings, valid: jax.Array
+) -> tuple[Outcome, None]:
+    """By one step if that passes, and by the loop for those elements of a batch that don't."""
+    outcome = in_one_step(settings.instance(problem, valid), x0)
+    failed = ~outcome.found.trusted
+    if not settings.plan.may_outgrow:
+        return outcome._replace(outgrown=failed), None
+    return where_needed(failed, without_pivots, outcome, problem, x0, *settings[1:3], valid), None
 
 
 solve_checked = program(solve_within)

@@ -99,3 +99,18 @@ def test_the_default_grid_starts_where_all_is_zero():
 def test_bad_input_says_what_to_do(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(losses.Logistic(X, LABELS))
+
+
+@pytest.mark.slow
+def test_lambda_max_under_constraints_and_for_a_count():
+    g, weights = losses.LeastSquares(np.eye(3), [9.0, 9, 3]), np.array([0, 0, 1.0])
+
+    def summing_to(total, weights):
+        constraint = penalties.LinearConstraint(np.ones(3), total, total)
+        return lambda lam: penalties.L1(lam * weights) + constraint
+
+    close(jp.lambda_max(g, summing_to(0.0, weights)), 2)
+    with pytest.raises(ValueError, match="no λmax"):
+        jp.lambda_max(g, summing_to(1.0, 1.0))
+    assert np.isnan(jax.jit(lambda total: jp.lambda_max(g, summing_to(total, 1.0)))(1.0))
+    close(jp.lambda_max(losses.LeastSquares(np.eye(2), [9.0, 3]), penalties.L0), 20.25)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.stats
 
 from benchmarks import problems
+from benchmarks.speed import layers
 
 ACCURACY, BOUND = 1e-6, 0.5
 TOLERANCES = [10.0**-k for k in range(2, 12)]
@@ -181,61 +182,22 @@ class Slope:
         return lambda tol: np.ravel(Model(tol=tol, **options).fit(X, self.y).coef_)
 
 
-class Layers:
-    """The gradient of 128 least-squares layers with 50 unknowns, x ≥ 0 and five equalities."""
-
-    peers = ("cvxpylayers",)
-
-    def __init__(self):
-        rng = np.random.default_rng(0)
-        self.X, self.y = rng.standard_normal((100, 50)), rng.standard_normal((128, 100))
-        self.A, self.weights = rng.uniform(size=(5, 50)), rng.standard_normal(50)
-        self.b = self.A.mean(axis=1)
-
-    def _gradient(self, layer):
-        import jax
-
-        jax.config.update("jax_enable_x64", True)
-        return jax.grad(lambda y, tol: (layer(y, tol) @ self.weights).sum())
-
-    def jaxprox(self):
-        import jax
-
-        import jaxprox as jp
-
-        def one(y, tol):
-            h = jp.penalties.NonNegative() + jp.penalties.LinearConstraint(self.A, self.b, self.b)
-            return jp.minimize(jp.losses.LeastSquares(self.X, y), h, tol=tol).x
-
-        gradient = jax.jit(self._gradient(jax.vmap(one, (0, None))))
-        return lambda tol: np.asarray(gradient(self.y, tol))
-
-    def cvxpylayers(self):
-        import cvxpy as cp
-        from cvxpylayers.jax import CvxpyLayer
-
-        x, y = cp.Variable(50), cp.Parameter(100)
-        objective = cp.Minimize(cp.sum_squares(self.X @ x - y) / 200)
-        layer = CvxpyLayer(cp.Problem(objective, [x >= 0, self.A @ x == self.b]), [y], [x])
-        # Its default, iterative derivative is a few per cent off here, whatever the tolerance.
-        gradient = self._gradient(
-            lambda y, tol: layer(y, solver_args={"eps": tol, "mode": "dense"})[0]
-        )
-        return lambda tol: np.asarray(gradient(self.y, tol))
-
-
 ROWS = {
     "zero-sum": ZeroSum,
     "bounded": Bounded,
     "quantile": Quantile,
     "slope": Slope,
-    "layers": Layers,
+    "layers": layers.LeastSquaresLayer,
+    "qp": layers.QPLayer,
+    "qp-small": layers.SmallQPLayer,
+    "qp-own": layers.OwnQPLayer,
 }
 
 
 def is_accurate(row, result, best):
-    if isinstance(row, Layers):  # For most layers, since one near a kink has no one derivative.
-        errors = np.linalg.norm(result - best, axis=1) / np.linalg.norm(best, axis=1)
+    if isinstance(row, layers.Layer):  # For most, since one near a kink has no one derivative.
+        sizes = np.linalg.norm(best, axis=1)  # At a vertex it is zero.
+        errors = np.linalg.norm(result - best, axis=1) / np.maximum(sizes, sizes.mean())
         return np.median(errors) <= 1e-4
     return row.objective(result) <= row.objective(best) * (1 + ACCURACY)
 

@@ -5,7 +5,7 @@ import collections
 import concurrent.futures
 import multiprocessing
 
-from benchmarks.stress import combined, problems, run
+from benchmarks.stress import combined, polyhedral, problems, run
 
 
 def main():
@@ -16,9 +16,10 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--combined", action="store_true", help="sums, constraints and kinks")
+    parser.add_argument("--polyhedral", action="store_true", help="linear and quadratic programs")
     options, total = parser.parse_args(), collections.Counter()
-    programs = (combined if options.combined else problems).programs
-    outcomes = (combined if options.combined else run).outcomes
+    other = polyhedral if options.polyhedral else combined if options.combined else None
+    programs, outcomes = (other or problems).programs, (other or run).outcomes
     chosen = list(programs(options.programs, options.seed))
     numbers = options.only or range(len(chosen))
     seeds = [[(options.seed, k, j) for j in range(options.each)] for k in numbers]

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxprox._core import warm_start as warm
+from jaxprox._core.problem import WarmStart
 from jaxprox._input.arrays import as_real, on_device, working_dtype
 from jaxprox._input.frames import row_labels, warn_if_reordered
 from jaxprox._input.rules import finite
@@ -16,6 +18,7 @@ from jaxprox.losses.base import Loss, Objective
 from jaxprox.losses.function import FunctionLoss
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.terms import Terms, penalties_for
+from jaxprox.solution import Solution
 
 
 class Arguments(NamedTuple):
@@ -24,6 +27,7 @@ class Arguments(NamedTuple):
     loss: Loss
     terms: Terms
     x0: PyTree
+    warm_start: WarmStart | None = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -52,6 +56,7 @@ def read_arguments(
     """Check all that can be seen without solving, and raise on what is wrong."""
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, but is {type(args).__name__}; write args=(value,).")
+    earlier, x0 = (x0, warm.x_of(x0, g)) if isinstance(x0, Solution) else (None, x0)
     if isinstance(g, Loss):
         if args:
             raise ValueError("args must be empty when g is a loss object, which holds its data.")
@@ -74,6 +79,9 @@ def read_arguments(
         loss = FunctionLoss(_without_aux(g) if has_aux else g, tuple(args), Layout.of(x0), dtype)
         x0 = jax.tree.map(lambda leaf: on_device(leaf, dtype), x0)
     arguments = Arguments(loss, terms_for(loss, h), x0)
+    if earlier is not None:
+        shapes = arguments.terms.multiplier_shapes
+        arguments = arguments._replace(warm_start=warm.rest_of(earlier, shapes, arguments.dtype))
     enforce(arguments.own_rules())
     return arguments
 

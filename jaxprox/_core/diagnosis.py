@@ -25,6 +25,7 @@ _ADVICE = {
     Status.NONFINITE: "Check that the data and g(x0) are finite, and that a minimiser exists.",
     Status.INVALID_INPUT: "An argument is out of range.",
     Status.INFEASIBLE: "No x meets the constraints, among which a weight of ∞ counts; loosen them.",
+    Status.UNBOUNDED: "The objective falls for ever along a feasible ray; add a bound or a ridge.",
 }
 
 

@@ -64,7 +64,7 @@ def drive(
         old, taken = run.state, run.state.iterations - first
         scheduled = ~run.stepped | has_doubled(taken, 8)
         thorough = scheduled | (method.expected_residual(old.memory) <= old.tol)
-        if options.from_user_start:
+        if options.from_user_start and not problem.has_multipliers:
             shrunk = thorough & _has_shrunk(old, start_size)
             old = when(shrunk, _try_origin, old, problem)
         # Slow methods wander for long between records, so patience grows with the steps taken.
@@ -77,7 +77,8 @@ def drive(
         # The residual jumps when the Newton step is first measured, but the violation falls on.
         residuals = jnp.stack([residual, new.violation])
         closer = residuals < 0.9 * run.best_residuals
-        idle = jnp.where((lower | closer[0] | closer[1]) & (stepped | run.stepped), 0, run.idle + 1)
+        progress = lower | closer[0] | closer[1] | method.has_progressed(new.memory)
+        idle = jnp.where(progress & (stepped | run.stepped), 0, run.idle + 1)
         inner_steps = new.stats.inner_iterations - old.stats.inner_iterations
         if options.verbose:
             line = "step {:4d}  value {:.10g}  residual {:.2e}  step size {:.3g}  inner steps {:d}"

@@ -19,7 +19,8 @@ class FixedPoint(NamedTuple):
     dual: Dual | None
     trusted: jax.Array
     """Whether the point is near enough to a solution for a derivative to mean something."""
-    multipliers: Multipliers | None = None
+    multipliers: Multipliers | jax.Array | None = None
+    """Those of an augmented Lagrangian, or one for each range."""
 
 
 class Factorisation(NamedTuple):

@@ -1,5 +1,8 @@
 """The derivative of a solution, from the fixed point x = prox(x − T∇g(x))."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
 import jax
 import jax.numpy as jnp
 
@@ -9,7 +12,7 @@ from jaxprox._core.support_system import solve_on_support, system_at
 from jaxprox._jax.control import precise
 from jaxprox._jax.layout import structure_of
 from jaxprox._jax.tangents import ZERO, instantiated, straight_through, with_tangent
-from jaxprox._jax.types import PyTree
+from jaxprox._jax.types import Product, PyTree
 from jaxprox._jax.varying import manual_axes
 from jaxprox._linalg.krylov import differentiable_solve
 from jaxprox.losses.smooth import Point
@@ -20,35 +23,54 @@ def attach(problem: Problem, found: FixedPoint, kept: Factorisation | None) -> j
     return _implicit(jnp.append(found.x, found.value), problem, found, kept)
 
 
+class Perturbation(NamedTuple):
+    """A problem as a function of those of its arrays that have a tangent.
+
+    Only they are differentiated: a tangent of zeros for X would be as large as X.
+    """
+
+    problem: Callable[[list[jax.Array]], Any]
+    values: list[jax.Array]
+    pushes: list[jax.Array]
+    safe: Product
+    """To be applied to whatever else of a failed solve meets a tangent."""
+
+    @classmethod
+    def of(cls, problem: Problem, tangent: PyTree, trusted: jax.Array) -> Self | None:
+        leaves, dots = jax.tree.leaves(problem), jax.tree.leaves(tangent)
+        if not (moving := [k for k, dot in enumerate(dots) if dot is not ZERO]):
+            return None
+        # A failed solve sends nothing back. A design that a batch shares is not masked for each
+        # solve: it is safe as long as all that it meets is finite.
+        design = max(leaves, key=jnp.size)
+        big = [leaf is design and jnp.ndim(leaf) > 1 for leaf in leaves]
+        # Under `shard_map` a function's own gradient may be summed over devices before any mask.
+        unmasked = [b or bool(manual_axes()) for b in big]
+        exposed = any(unmasked[k] for k in moving)
+
+        def safe(array: jax.Array) -> jax.Array:
+            floating = jnp.issubdtype(jnp.result_type(array), jnp.floating)
+            kept = not (exposed and floating)
+            return array if kept else jnp.where(trusted | jnp.isfinite(array), array, 1)
+
+        def perturbed(values: list[jax.Array]) -> Problem:
+            changed = dict(zip(moving, values, strict=True))
+            own = (changed.get(k, leaf) for k, leaf in enumerate(leaves))
+            return structure_of(problem).unflatten(own).for_derivatives()
+
+        leaves = [a if b else safe(a) for a, b in zip(leaves, big, strict=True)]
+        pushes = [dots[k] if unmasked[k] else jnp.where(trusted, dots[k], 0) for k in moving]
+        return cls(perturbed, [leaves[k] for k in moving], pushes, safe)
+
+
 @with_tangent
 @precise
 def _implicit(primals: PyTree, tangents: PyTree) -> jax.Array:
     _, problem, found, kept = primals
-    x = _implicit(*primals)[:-1]
-    leaves, structure = jax.tree.leaves(problem), structure_of(problem)
-    dots = jax.tree.leaves(tangents[1])
-    # Only what is perturbed is differentiated: a tangent of zeros for X would be as large as X.
-    moving = [k for k, dot in enumerate(dots) if dot is not ZERO]
-    values = [leaves[k] for k in moving]
-    if not moving:
+    if (perturbation := Perturbation.of(problem, tangents[1], found.trusted)) is None:
         return jnp.zeros_like(primals[0])
-    # A failed solve sends nothing back. A design that a batch shares is not masked for each solve:
-    # it is safe as long as all that it meets is finite.
-    design = max(leaves, key=jnp.size)
-    big = [leaf is design and jnp.ndim(leaf) > 1 for leaf in leaves]
-    # Under `shard_map` a function's own gradient may be summed over devices before any mask.
-    unmasked = [b or bool(manual_axes()) for b in big]
-    if any(unmasked[k] for k in moving):
-        leaves = [a if b else _finite(a, found.trusted) for a, b in zip(leaves, big, strict=True)]
-        x, found = jax.tree.map(lambda a: _finite(a, found.trusted), (x, found))
-        values = [leaves[k] for k in moving]
-    pushes = [dots[k] if unmasked[k] else jnp.where(found.trusted, dots[k], 0) for k in moving]
-
-    def perturbed(values: list[jax.Array]) -> Problem:
-        changed = dict(zip(moving, values, strict=True))
-        return structure.unflatten(
-            changed.get(k, leaf) for k, leaf in enumerate(leaves)
-        ).for_derivatives()
+    perturbed, values, pushes, safe = perturbation
+    x, found = jax.tree.map(safe, (_implicit(*primals)[:-1], found))
 
     def point_of(problem: Problem) -> Point:
         point = problem.g.evaluate(x)
@@ -78,11 +100,6 @@ def _implicit(primals: PyTree, tangents: PyTree) -> jax.Array:
         x_dot = system.root * system.P(solve(push / system.root))
     _, value_dot = jax.jvp(objective, (values, x), (pushes, x_dot))
     return jnp.append(x_dot, value_dot)
-
-
-def _finite(array: jax.Array, trusted: jax.Array) -> jax.Array:
-    floating = jnp.issubdtype(jnp.result_type(array), jnp.floating)
-    return jnp.where(trusted | jnp.isfinite(array), array, 1) if floating else array
 
 
 @with_tangent

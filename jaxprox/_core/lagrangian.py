@@ -134,6 +134,7 @@ class Lagrangian(Problem):
     """A problem whose `h` is only the part with an exact prox. `at` gives the one to solve."""
 
     static = ("dtype",)
+    has_multipliers = True
 
     def __init__(self, problem: Problem, dtype: DType) -> None:
         self.dtype, self.plain, self.remainder = dtype, problem.loss, problem.remainder
@@ -193,14 +194,10 @@ class Lagrangian(Problem):
         ones = jnp.ones(self.sizes[0], like.dtype)
         return jnp.append(ones, self.model.weights) if self.model else ones
 
-    def at_solution(self, found: FixedPoint) -> Problem:
-        """The problem whose multipliers follow the data, so that its solution is the true one."""
+    def following_data(self, found: FixedPoint) -> Multipliers:
+        """The multipliers with derivatives, so that the solution `at` them is the true one."""
         values, sigma = cast(Multipliers, found.multipliers)
-        return self.at(Multipliers(_at_fixed_point(values, self, found), sigma))
-
-    def subgradient(self, solved: Problem, x: jax.Array) -> jax.Array | None:
-        g = solved.loss.g if isinstance(solved.loss, Augmented) else solved.loss
-        return g.evaluate(x).gradient if self.model else None
+        return Multipliers(_at_fixed_point(values, self, found), sigma)
 
 
 def exact_part(h: Terms) -> Terms:

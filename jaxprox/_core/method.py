@@ -35,10 +35,11 @@ class Ending(NamedTuple):
     """The one that x solves."""
     state: State
     factorisation: Factorisation | None = None
-    multipliers: Multipliers | None = None
+    multipliers: Multipliers | jax.Array | None = None
     infeasible: jax.Array | None = None
     outgrown: jax.Array | None = None
     """Whether it stopped for want of steps on all of x, which the plan had left out."""
+    unbounded: jax.Array | None = None
 
 
 class Method(Module):
@@ -76,6 +77,10 @@ class Method(Module):
     def expected_residual(self, memory: PyTree) -> Scalar:
         """What the last step should have brought the residual to."""
         return jnp.inf
+
+    def has_progressed(self, memory: PyTree) -> Scalar:
+        """Whether the last step gained something that the objective and residual need not show."""
+        return False
 
     def iterate(self, problem: Problem, state: State, request: Request) -> State:
         """Test x, and unless it passes take a step. The residual is that before the step."""

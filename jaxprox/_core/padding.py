@@ -1,5 +1,6 @@
 """Outside a trace, small data are padded to a few standard shapes, which share their programs."""
 
+import math
 from typing import Any, cast
 
 import jax
@@ -20,7 +21,8 @@ def padded(arguments: Arguments, shape: tuple[int, int] | None) -> Arguments:
     loss, x0 = cast(LinearModel, arguments.loss).padded(*shape), arguments.x0
     if x0 is not None:
         x0 = jax.tree.map(lambda a, like: pad_to(a, like.shape), x0, loss.template)
-    return Arguments(loss, arguments.terms.replace(layout=Layout.of(loss.template)), x0)
+    terms = arguments.terms.replace(layout=Layout.of(loss.template))
+    return arguments._replace(loss=loss, terms=terms, x0=x0)
 
 
 def trimmed(solution: Solution, original: Arguments) -> Solution:
@@ -33,4 +35,10 @@ def trimmed(solution: Solution, original: Arguments) -> Solution:
         # On the host, where a new shape compiles nothing.
         return leaf[index] if is_traced(leaf) else jax.device_put(np.asarray(leaf)[index])
 
-    return solution.replace(x=jax.tree.map(trim, solution.x, original.loss.template))
+    solution = solution.replace(x=jax.tree.map(trim, solution.x, original.loss.template))
+    layout, slopes = original.terms.layout, solution._subgradient
+    if slopes is None or slopes.shape[-1] == layout.size:
+        return solution
+    # A loop may carry this beside solutions that were never padded.
+    extra = math.prod(layout.shapes[0]) + np.arange(slopes.shape[-1] - layout.size)
+    return solution.replace(_subgradient=jax.device_put(np.delete(slopes, extra, axis=-1)))

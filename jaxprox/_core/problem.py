@@ -21,6 +21,15 @@ class Multipliers(NamedTuple):
     sigma: jax.Array
 
 
+class WarmStart(NamedTuple):
+    """What an earlier solution gives besides its x."""
+
+    multipliers: tuple[jax.Array, ...]
+    """One array for each `LinearConstraint`, or none."""
+    sound: jax.Array
+    """False if that solve failed."""
+
+
 class Problem(Module):
     """A loss and a convex h. A smooth remainder of the user's penalty counts as part of g."""
 
@@ -28,6 +37,9 @@ class Problem(Module):
     """The factor by which smoothed kinks raise g's curvature, but not the rounding in its value."""
     basis: jax.Array | None = None
     """A change of basis among the unpenalised rows of x, in which `loss` is written."""
+    warm_start: WarmStart | None = None
+    has_multipliers: bool = False
+    """Whether they stand for a part of h or of the loss, which `h` and `g` then leave out."""
 
     def __init__(self, loss: Smooth, h: Terms) -> None:
         self.loss = loss
@@ -56,14 +68,6 @@ class Problem(Module):
         weights = (a for a in jax.tree.leaves(penalties) if jnp.result_type(a).kind == "f")
         open_ended = any(h.is_zero or (h.constrains and h.exact.separable) for h in penalties)
         return open_ended or self.remainder is not None or any(map(jnp.ndim, weights))
-
-    def at_solution(self, found: PyTree) -> "Problem":
-        """The problem to differentiate."""
-        return self
-
-    def subgradient(self, solved: "Problem", x: jax.Array) -> jax.Array | None:
-        """For a loss with a kink, the one that proves x optimal, given `at_solution`'s problem."""
-        return None
 
     @property
     def predictor(self) -> LinearPredictor | None:

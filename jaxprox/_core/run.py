@@ -69,7 +69,8 @@ def solve_from(
     point = state.point._replace(value=jnp.where(valid, state.point.value, jnp.nan))
     state, history = drive(method, problem, state._replace(point=point), max_iter, options, trend)
 
-    problem, state, _, multipliers, infeasible, outgrown = ending = method.finish(problem, state)
+    ending = method.finish(problem, state)
+    problem, state, _, multipliers, infeasible, outgrown, unbounded = ending
     end, residual = state.point, state.residual
     value = problem.objective(end)
     # A gradient that underflows, as with separable classes, leaves x and f as good as ever.
@@ -87,9 +88,9 @@ def solve_from(
         if len(h.exact.summands) > 1 and h.exact.constrains:  # A constraint outweighs any number.
             outweighed = h.meets_infinite_weight(leaf) & ~broken
             infeasible = outweighed if infeasible is None else infeasible | outweighed
-    if infeasible is not None:
-        status = jnp.where(infeasible & valid, Status.INFEASIBLE, status)
-        broken |= infeasible
+    for proved, verdict in (unbounded, Status.UNBOUNDED), (infeasible, Status.INFEASIBLE):
+        if proved is not None:
+            status, broken = jnp.where(proved & valid, verdict, status), broken | proved
     # A stall at the floor that rounding sets is a solution; one far above it is not.
     trusted = ~broken & ((status != Status.STALLED) | (residual <= eps(value) ** (1 / 3)))
     dual = state.dual and state.dual._replace(accuracy=jnp.zeros_like(value))

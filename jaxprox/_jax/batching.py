@@ -1,17 +1,20 @@
 """How a batch of solves is run."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._jax.control import precise
+from jaxprox._jax.control import precise, when
 from jaxprox._jax.layout import structure_of
 from jaxprox._jax.platform import by_platform
 from jaxprox._jax.sharding import is_sharded, may_be_sharded
 from jaxprox._jax.types import ArrayLike, PyTree
+
+T = TypeVar("T")
 
 
 @jax.custom_batching.custom_vmap
@@ -28,6 +31,7 @@ def serial_vmap(
     together: Callable[..., bool] = lambda *batched: False,
     shortcut: Callable[[PyTree, PyTree], Any] = lambda batched, args: None,
     for_batch: Callable[[int, PyTree, PyTree], PyTree] = lambda size, batched, args: args,
+    only_on_cpu: bool = False,
 ) -> Callable[..., tuple[PyTree, PyTree]]:
     """`function`, with a `vmap` rule that runs the batch one element after another on a CPU.
 
@@ -40,7 +44,7 @@ def serial_vmap(
     and so is zero in a batch. `shortcut`, given those booleans and the arguments, may return a
     faster way to all results on a CPU. That takes a function from an element's number to its
     arguments, and their count. `for_batch` may change what is static in the arguments of a batch
-    that is vectorised.
+    that is vectorised. A function that runs `only_on_cpu` is spared tracing for anything else.
     """
     function = jax.jit(function)  # Traced once, though the rule calls it several times.
     wrapped = jax.custom_batching.custom_vmap(function)
@@ -81,6 +85,8 @@ def serial_vmap(
         spread = any(a.ndim > 2 and may_be_sharded(a) for a in mapped)
         if alike or spread or is_sharded(mapped):
             result = vectorised()
+        elif only_on_cpu:
+            result = serial()
         else:
             result = by_platform(cpu=serial, accelerator=vectorised)
         element = [jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in mapped]
@@ -89,5 +95,49 @@ def serial_vmap(
             jax.tree.map(lambda _: True, result),
             jax.tree.map(lambda _: False, blank),
         )
+
+    return wrapped
+
+
+def where_needed(needed: jax.Array, function: Callable[..., T], otherwise: T, *args: PyTree) -> T:
+    """`function(*args)` if `needed`. On a CPU, a batch spends nothing on its other elements."""
+    run = _unless_done(function)
+    return when(needed, lambda value, *args: run(needed, value, *args)[0], otherwise, *args)
+
+
+@functools.cache
+def _unless_done(function: Callable[..., T]) -> Callable[..., tuple[T, None]]:
+    def skipping(arguments: Callable[[jax.Array], PyTree], size: int) -> T:
+        def one(k: jax.Array) -> T:
+            needed, value, *args = arguments(k)
+            return when(needed, lambda *given: run(needed, *given)[0], value, *args)
+
+        return lax.map(one, jnp.arange(size))
+
+    run = serial_vmap(lambda _, value, *args: (function(*args), None), shortcut=lambda *_: skipping)
+    return run
+
+
+def vectorised_once(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, which under `vmap` shares its matrices and treats all else as batched.
+
+    JAX vectorises a loop's body anew for each guess at what is batched, and so does each loop
+    around it. Here every guess comes to the same, which halves the time to trace a batch.
+    """
+    function = jax.jit(function)
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    @precise
+    def rule(size: int, batched: PyTree, *args: PyTree) -> PyTree:
+        (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(batched)
+        axes = [
+            0 if flag or jnp.ndim(a) < 2 else None for a, flag in zip(leaves, flags, strict=True)
+        ]
+        for k, (flag, axis) in enumerate(zip(flags, axes, strict=True)):
+            leaves[k] = leaves[k] if flag or axis is None else lax.broadcast(leaves[k], [size])
+        in_axes, args = (jax.tree.unflatten(structure, each) for each in (axes, leaves))
+        result = jax.vmap(function, in_axes)(*args)
+        return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

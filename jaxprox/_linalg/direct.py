@@ -66,7 +66,7 @@ def solve_dense(
         # Scaling changes which solution is shortest, so project in the original variables.
         free = P[:, None] * vectors if P.ndim == 1 else P @ vectors
         flat = null & (jnp.sum(vectors * free, axis=0) > 0.5)
-        basis = _orthonormal_span(root[:, None] * vectors, flat)
+        basis = orthonormal_span(root[:, None] * vectors, flat)
         shorten = (identity - basis @ basis.T) * (root[None, :] / root[:, None])
         kept = shorten @ vectors
         inverse = jnp.where(null, 0, 1 / jnp.where(null, 1, values))
@@ -76,7 +76,7 @@ def solve_dense(
     return when(~regular, pseudo_inverse, unit * z, M)
 
 
-def _orthonormal_span(vectors: jax.Array, chosen: jax.Array) -> jax.Array:
+def orthonormal_span(vectors: jax.Array, chosen: jax.Array) -> jax.Array:
     """An orthonormal basis of the chosen columns, padded with zero columns."""
     order = jnp.argsort(~chosen)
     return jnp.where(chosen[order][None, :], jnp.linalg.qr(vectors[:, order])[0], 0)

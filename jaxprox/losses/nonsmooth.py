@@ -1,4 +1,4 @@
-"""Linear models whose loss has a kink. The augmented Lagrangian method solves them exactly."""
+"""Linear models whose loss has a kink. They are solved exactly, with multipliers for their rows."""
 
 from typing import Any, Self
 
@@ -66,9 +66,14 @@ class Nonsmooth(LinearModel):
 
     def typical_residual(self) -> jax.Array:
         """The unit of the residuals, from the fit with no coefficients."""
-        r = self.with_offset(jnp.zeros_like(self.y)) - self.target
-        size = self.weights @ jnp.abs(r - self.intercept * (self.weights @ r))
-        return lax.stop_gradient(jnp.where(size > 0, size, 1))
+        r, weights = lax.stop_gradient((self.with_offset(-self.target), self.weights))
+        if self.row_separable:  # Such a loss is not swayed by a wild response, so nor is this.
+            r = jnp.where(weights > 0, r, jnp.nan)
+            r = jnp.abs(r - jnp.nanmedian(r) if self.intercept else r)
+            size = jnp.nanmedian(jnp.where(r > 0, r, jnp.nan))
+        else:
+            size = weights @ jnp.abs(r - self.intercept * (weights @ r))
+        return jnp.where(size > 0, size, 1)
 
 
 class Quantile(Nonsmooth):

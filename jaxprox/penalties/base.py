@@ -48,6 +48,10 @@ class PenaltyFacts(Module):
         """h as a piecewise quadratic, for which Newton's subproblem is solved exactly."""
         return None
 
+    def ranges(self) -> "list[Range] | None":
+        """An h that has no pieces but is polyhedral, as a sum of ranges."""
+        return None
+
     def split(self) -> "tuple[Penalty, Penalty] | None":
         """An h that is not convex as a convex penalty plus a smooth remainder."""
         return None
@@ -250,6 +254,20 @@ class Pieces(NamedTuple):
         return self.clip(
             (x - jnp.clip(x, step * self.left, step * self.right)) / (1 + step * self.ridge)
         )
+
+
+class Range(NamedTuple):
+    """A cost for each entry: 0 from `lower` to `upper`, with slopes `least` below and `most` above.
+
+    Infinite slopes make a constraint, and equal bounds with finite slopes an ℓ1 term.
+    """
+
+    lower: ArrayLike
+    upper: ArrayLike
+    least: ArrayLike = -np.inf
+    most: ArrayLike = np.inf
+    summed: bool = False
+    """Whether it is one cost, for the sum of the entries."""
 
 
 def check_shape(name: str, parameter: ArrayLike, shape: Shape) -> None:

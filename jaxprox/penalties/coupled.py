@@ -1,13 +1,15 @@
 """Terms φ(Bx), and all of them as one, whose operator is each B above the next."""
 
+import math
 from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxprox._jax.layout import Layout, ravel
 from jaxprox._jax.module import Module
-from jaxprox._jax.types import Shape
+from jaxprox._jax.types import DType, Shape
 from jaxprox.operators.base import Operator
 from jaxprox.penalties.proximable import Proximable, value_near
 
@@ -27,6 +29,19 @@ class Coupled(Module):
     def dual_curvature(self, step: jax.Array) -> jax.Array:
         """A diagonal that dominates B·diag(step)·Bᵀ."""
         raise NotImplementedError
+
+
+class Constraint(Coupled):
+    """The term of a `LinearConstraint`, whose multipliers the user sees."""
+
+    static = ("rows",)
+
+    def __init__(self, penalty: Proximable, operator: Operator, rows: Shape) -> None:
+        super().__init__(penalty, operator)
+        self.rows = rows
+
+    def multiplier_shape(self, leaf: Shape) -> Shape:
+        return self.rows + leaf[len(self.operator.input_shape) :]
 
 
 class Identity(Operator):
@@ -85,6 +100,24 @@ class Stack(Operator):
     def value(self, image: jax.Array) -> jax.Array:
         """That of φ, at a point that its prox has given."""
         return jnp.asarray(sum(term.penalty.value(*parts) for _, term, parts in self._each(image)))
+
+    def constrains(self) -> np.ndarray:
+        """Which entries of the image belong to a term that may be infinite."""
+        flags = [term.penalty.constrains for _, term, _ in self._each()]
+        return np.repeat(flags, [math.prod(shape) for shape in self.images.shapes])
+
+    def of_constraints(self, multipliers: jax.Array) -> tuple[jax.Array, ...]:
+        """Those that users see."""
+        each = self._each(multipliers)
+        return tuple(v[: term.rows[0]] for _, term, (v,) in each if isinstance(term, Constraint))
+
+    def from_constraints(self, given: tuple[jax.Array, ...], dtype: DType) -> jax.Array:
+        """All multipliers, with zeros for those that users don't see."""
+        parts, own = [], iter(given)
+        for (_, term, _), shape in zip(self._each(), self.images.shapes, strict=True):
+            seen = isinstance(term, Constraint) and (v := next(own)).size
+            parts.append(v if seen else jnp.zeros(shape, dtype))
+        return ravel(parts)
 
     def _each(self, *images: jax.Array) -> Iterator[tuple[int, Coupled, list[jax.Array]]]:
         """Each term with the number of its leaf, and its parts of these vectors."""

@@ -44,7 +44,7 @@ def warm_prox(
     step = jnp.broadcast_to(step, u.shape).ravel() if h.takes_diagonal_steps else step.ravel()[0]
     own, shape, u = _OnDual(h.exact, Stack([h.coupled], Layout.of(u))), u.shape, u.ravel()
     dual, image, error = _solve_dual(*lax.stop_gradient((own, u, step, dual, accuracy)), max_steps)
-    x = own.primal(u, step, _at_fixed_point(dual, own, u, step))
+    x = own.primal(u, step, dual := _at_fixed_point(dual, own, u, step))
     x = straight_through(own.stack.exact_zeros(lax.stop_gradient(x), image), x)
     return x.reshape(shape), dual, error
 

@@ -15,7 +15,7 @@ from jaxprox._jax.numerics import eps, largest
 from jaxprox._jax.tangents import straight_through
 from jaxprox._jax.types import ArrayLike, Product, Shape
 from jaxprox.operators.base import Operator
-from jaxprox.penalties.base import Penalty, Pieces
+from jaxprox.penalties.base import Penalty, Pieces, Range
 
 
 class Summand(NamedTuple):
@@ -43,6 +43,30 @@ class Summand(NamedTuple):
         own = cast(Pieces, self.penalty.pieces())
         left, right, ridge = (a if is_constant(a, 0) else self.scaled(a) for a in own[:3])
         return own._replace(left=left, right=right, ridge=ridge)
+
+    @property
+    def has_ranges(self) -> bool:
+        return self.has_pieces or type(self.penalty).ranges is not Penalty.ranges
+
+    def ranges(self, shape: Shape) -> list[Range]:
+        """All of it but any ridge, for an argument of this shape."""
+        if (ranges := self.penalty.ranges()) is None:
+            left, right, _, lower, upper = cast(Pieces, self.penalty.pieces())
+            ranges = [Range(0.0, 0.0, left, right)] * (not is_constant(right, 0))
+            unbounded = is_constant(lower, -jnp.inf) and is_constant(upper, jnp.inf)
+            ranges += [Range(lower, upper)] * (not unbounded)
+
+        def placed(own: Range) -> Range:
+            centre = self.to_centre(0.0)
+            centre = jnp.sum(jnp.broadcast_to(centre, shape)) if own.summed else centre
+            lower, upper = own.lower + centre, own.upper + centre
+            return Range(lower, upper, steep(own.least), steep(own.most), own.summed)
+
+        def steep(slope: ArrayLike) -> ArrayLike:
+            infinite = jnp.isinf(slope)  # A constraint stays one at a factor of zero.
+            return jnp.where(infinite, slope, self.scaled(jnp.where(infinite, 0, slope)))
+
+        return list(map(placed, ranges))
 
     def restrict(self, rows: jax.Array, shape: Shape) -> Self:
         centre = None if self.centre is None else jnp.broadcast_to(self.centre, shape)[rows]

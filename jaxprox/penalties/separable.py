@@ -110,6 +110,14 @@ class ElasticNet(Weighted):
         return Pieces(-slope, slope, ridge, lower=0.0 if self.positive else -np.inf)
 
 
+def ordered_bounds(lower: ArrayLike, upper: ArrayLike) -> Rule:
+    return Rule(
+        "lower must be at most upper, with a finite number between them.",
+        lambda lower, upper: (lower <= upper) & (lower < np.inf) & (upper > -np.inf),
+        (lower, upper),
+    )
+
+
 class Box(Separable):
     """The constraint lower ≤ x ≤ upper. A bound may be infinite, or given for each coordinate.
 
@@ -129,13 +137,7 @@ class Box(Separable):
             raise ValueError(f"lower and upper have different shapes: {shapes}.") from None
 
     def rules(self) -> list[Rule]:
-        return [
-            Rule(
-                "lower must be at most upper, with a finite number between them.",
-                lambda lower, upper: (lower <= upper) & (lower < np.inf) & (upper > -np.inf),
-                (self.lower, self.upper),
-            )
-        ]
+        return [ordered_bounds(self.lower, self.upper)]
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
         return indicator((self.lower <= x) & (x <= self.upper), x)

@@ -12,7 +12,7 @@ from jaxprox._jax.control import repeat
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import eps, quotient, safe_sqrt
 from jaxprox._jax.types import ArrayLike, DType, Shape
-from jaxprox.penalties.base import Penalty, indicator
+from jaxprox.penalties.base import Penalty, Range, indicator
 from jaxprox.penalties.bound import Bound
 from jaxprox.penalties.composite import Composite
 from jaxprox.penalties.partition import Partition
@@ -71,6 +71,9 @@ class Simplex(_Set):
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         return _onto_simplex(x, step, self.total)
+
+    def ranges(self) -> list[Range]:
+        return [Range(0.0, jnp.inf), Range(self.total, self.total, summed=True)]
 
 
 class _Ball(_Set):

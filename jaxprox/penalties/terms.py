@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jaxprox._jax.layout import Layout, ravel, structure_of
 from jaxprox._jax.module import Module
 from jaxprox._jax.numerics import last
-from jaxprox._jax.types import ArrayLike, DType, PenaltyTree, PyTree, Scalar
+from jaxprox._jax.types import ArrayLike, DType, PenaltyTree, PyTree, Scalar, Shape
 from jaxprox.penalties import dual_prox
 from jaxprox.penalties.base import Penalty, Pieces
 from jaxprox.penalties.bound import Bound
+from jaxprox.penalties.coupled import Constraint
 from jaxprox.penalties.separable import Zero
 
 # An iterative prox is solved to this fraction of the residual, so that its error stays unseen.
@@ -85,6 +86,13 @@ class Terms(Module):
     def piecewise_quadratic(self) -> bool:
         """Whether all but any remainder is."""
         return not self.iterative and all(h.exact.piecewise_quadratic for h in self.penalties)
+
+    @property
+    def multiplier_shapes(self) -> list[Shape]:
+        """For each `LinearConstraint`."""
+        each = zip(self.penalties, self.layout.shapes, strict=True)
+        terms = [(term, shape) for h, shape in each for term in h.coupled]
+        return [t.multiplier_shape(shape) for t, shape in terms if isinstance(t, Constraint)]
 
     def pieces(self, dtype: DType) -> Pieces:
         """The pieces of each entry of the flat vector, or a float for what all share."""

@@ -4,23 +4,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxprox._core.fixed_point import Factorisation
 from jaxprox._core.iteration import State, work
 from jaxprox._core.problem import Problem
-from jaxprox._jax.control import repeat, when
-from jaxprox._jax.numerics import diagonal_of, eps, maxima, null_curvature, some, sum_of
+from jaxprox._jax.numerics import diagonal_of, null_curvature, some, sum_of
 from jaxprox._jax.platform import by_platform
-from jaxprox._jax.types import PyTree
 from jaxprox._jax.xla import in_one_kernel
 from jaxprox._linalg.factor import Factor
 from jaxprox._linalg.probing import matrix_of
 from jaxprox.losses.smooth import Point
-from jaxprox.penalties.base import Pieces
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.coordinate import SWEEPS_AT_ONCE, Shuffled
 from jaxprox.solvers.inner import Goal, InnerSolution, QuadraticModel, descend
+from jaxprox.solvers.pivoting import PiecewiseQuadratic
 
 # Up to this many unknowns, building the factorisation takes less than a millisecond.
 _SWEEP_FROM = 128
@@ -29,8 +26,6 @@ _SWEEP_FROM = 128
 _SWEEPS_TO_JOIN, _SWEEPS_TO_PIVOT, _FEW_SWEEPS = 0.35, 1.5, 32
 # A factorisation serves a diagonal that has changed by this share. Refinement makes up the rest.
 _SHIFT_DRIFT = 0.25
-# Each round of refinement at least halves the residual, or is the last.
-_MAX_ROUNDS = 20
 # Rounding moves x along a null direction by ε over the ridge. With no kink to stop it, a first step
 # with this ridge is what makes an underdetermined fit the one of least norm to ten digits.
 _FIRST_RIDGE = 1e-6
@@ -104,7 +99,7 @@ class ActiveSet(Solver):
         clear = model.curvature.changed | some(drifted & memory.factor.support)
         clear |= goal.idle > _WORN
         factor, sweeps = memory.factor.cleared(clear), jnp.where(clear, 0, memory.sweeps)
-        qp = _QuadraticProgram(
+        qp = PiecewiseQuadratic(
             H, model.shift + flat, shift, ridge, pieces, scaling.scale, scaling.size
         )
 
@@ -133,110 +128,3 @@ class ActiveSet(Solver):
         counts += work(iterations=steps, hessian_products=rounds)
         end, memory = model.point_at(x, gradient), PivotMemory(factor, sweeps)
         return InnerSolution(end, counts, outer.dual, not problem.g.convex, memory)
-
-
-class _Pivoting(NamedTuple):
-    x: jax.Array
-    gradient: jax.Array
-    positive: jax.Array
-    """The side of zero that each coordinate of the support is on, or is heading for."""
-    factor: Factor
-    stationary: jax.Array
-    """Whether x is optimal on the support."""
-    steps: jax.Array
-
-
-class _QuadraticProgram(NamedTuple):
-    """The quadratic program. Its Hessian is H + diag(`damping` + the penalty's ridge)."""
-
-    H: jax.Array
-    damping: jax.Array
-    shift: jax.Array
-    """What is added to H in the factorisation: all of that diagonal, and `ridge`."""
-    ridge: jax.Array
-    pieces: Pieces
-    scale: jax.Array
-    size: jax.Array
-
-    def violation(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
-        """How fast the objective falls along each coordinate, in scaled units."""
-        left, right, _, lower, upper = self.pieces
-        up = jnp.where(x < upper, -gradient - jnp.where(x < 0, left, right), 0)
-        down = jnp.where(x > lower, gradient + jnp.where(x > 0, right, left), 0)
-        return jnp.maximum(jnp.maximum(up, down), 0) / self.scale
-
-    def entering(self, x: jax.Array, gradient: jax.Array) -> jax.Array:
-        """Each coordinate's claim to join the support: ∞ between kinks, else its violation."""
-        left, right, _, lower, upper = self.pieces
-        smooth = (lower < x) & (x < upper) & ((x != 0) | (left == right))
-        # A coordinate that g ignores is left alone, as most of a small working set's slots are.
-        smooth &= (x != 0) | (gradient != 0)
-        beyond_rounding = self.violation(x, gradient) - 2 * eps(x) * self.size
-        return jnp.where(smooth, jnp.inf, beyond_rounding)
-
-    def minimize(
-        self, start: Point, factor: Factor, accuracy: jax.Array, limit: jax.Array
-    ) -> tuple[jax.Array, jax.Array, Factor, jax.Array, jax.Array]:
-        """Solve with the factorised diagonal in place of the true one, and refine iteratively."""
-        true_shift = self.damping + self.pieces.ridge
-
-        def refine(carry: tuple[PyTree, ...]) -> tuple[PyTree, jax.Array]:
-            old, gradient, factor, steps, rounds, before = carry
-            positive = jnp.where(old == 0, gradient < 0, old > 0)
-            state = _Pivoting(old, gradient, positive, factor, jnp.asarray(False), steps)
-            x, gradient, _, factor, _, steps = repeat(lambda s: self.pivot(s, limit), state)
-            error = (true_shift - factor.shift) * (x - old)
-            after, moved = maxima(jnp.abs(error) / self.scale, jnp.abs(x - start.x) * self.scale)
-            going = (after > jnp.maximum(accuracy, eps(x) / 8) * moved) & (after < before / 2)
-            carry = x, gradient + error, factor, steps, rounds + 1, after
-            return carry, going & (steps < limit) & (rounds < _MAX_ROUNDS)
-
-        none, gradient = jnp.int32(0), start.gradient + self.pieces.ridge * start.x
-        first = start.x, gradient, factor, none, none, jnp.full_like(accuracy, jnp.inf)
-        x, gradient, factor, steps, rounds, _ = repeat(refine, first, limit > 0)
-        return x, gradient - self.pieces.ridge * x, factor, steps, rounds
-
-    def pivot(self, state: _Pivoting, limit: jax.Array) -> tuple[_Pivoting, jax.Array]:
-        """Add the coordinate with the best claim, if it may join now, and then take a step."""
-        claims = jnp.where(state.factor.support, 0, self.entering(state.x, state.gradient))
-        j = lax.argmax(claims, 0, jnp.uint32)
-        # Violators wait until x is optimal on the support, which makes them move the right way.
-        between_kinks = claims[j] == jnp.inf
-        joins = between_kinks | (state.stationary & (claims[j] > 0))
-        factor = when(
-            joins, lambda f: f.added(self.H, j, self.shift[j], self.ridge[j]), state.factor
-        )
-        side = jnp.where(state.x == 0, state.gradient < 0, state.x > 0)
-        new = state._replace(
-            factor=factor,
-            positive=jnp.where(state.factor.support, state.positive, side),
-            stationary=state.stationary & ~joins,
-        )
-        done = new.stationary
-        new = when(~done & ~between_kinks, self.step, new)
-        # If rounding sent a violator straight back out, it would join again for ever.
-        bounced = joins & ~new.factor.support[j] & (new.x[j] == state.x[j])
-        return new, ~done & ~bounced & (new.steps < limit)
-
-    def step(self, state: _Pivoting) -> _Pivoting:
-        """Go toward the minimiser on the support, and drop the first coordinate to meet a kink."""
-        x, gradient, positive, factor, _, steps = state
-        left, right, _, lower, upper = self.pieces
-        slope = gradient + jnp.where(positive, right, left)
-        both = -factor.solve(slope)
-        direction = jnp.where(factor.support, both, 0)
-        lower = jnp.where((left < right) & positive, jnp.maximum(lower, 0), lower)
-        upper = jnp.where((left < right) & ~positive, jnp.minimum(upper, 0), upper)
-        bound = jnp.where(direction > 0, upper, lower)
-        room = jnp.where(direction == 0, jnp.inf, (bound - x) / direction)
-        j = lax.argmin(room, 0, jnp.uint32)
-        blocked, t = room[j] < 1, jnp.minimum(room[j], 1)
-        moved = jnp.where(room <= t, bound, jnp.clip(x + t * direction, lower, upper))
-        return _Pivoting(
-            jnp.where(factor.support, moved, x),
-            gradient + t * jnp.where(factor.support, -slope, both),
-            positive,
-            when(blocked, lambda factor: factor.removed(self.H, j), factor),
-            ~blocked,
-            steps + 1,
-        )

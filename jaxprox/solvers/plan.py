@@ -6,9 +6,11 @@ import numpy as np
 from jaxprox._core.arguments import Arguments
 from jaxprox._core.lagrangian import Lagrangian, exact_part, with_all_coupled
 from jaxprox._core.method import Method
+from jaxprox._core.polyhedral import Polyhedral, is_piecewise_linear
 from jaxprox._core.problem import Problem
 from jaxprox._core.working_set import Selection
 from jaxprox._jax.module import Module, is_traced
+from jaxprox._jax.sharding import is_sharded
 from jaxprox._jax.types import DType
 from jaxprox.losses.base import Parametrization
 from jaxprox.losses.linear import LinearModel
@@ -16,11 +18,14 @@ from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Coordinatewise, Smooth
 from jaxprox.operators.dense import Dense
 from jaxprox.operators.tiles import GRAM_LIMIT
+from jaxprox.penalties.coupled import Stack
+from jaxprox.penalties.polyhedral import has_inequalities, is_polyhedral
 from jaxprox.penalties.terms import Terms
 from jaxprox.solvers.active_set import ActiveSet
 from jaxprox.solvers.augmented_lagrangian import AugmentedLagrangian, MethodOfMultipliers
 from jaxprox.solvers.base import Solver, require_solver
 from jaxprox.solvers.catalyst import Catalyst, proximal_problem
+from jaxprox.solvers.constrained_newton import ConstrainedNewton
 from jaxprox.solvers.coordinate import SweptFISTA
 from jaxprox.solvers.fista import FISTA
 from jaxprox.solvers.inner import InnerSolver
@@ -36,6 +41,11 @@ _SMALL = 2**17
 _LEAST_ROWS, _LEAST_COLUMNS = 128, 32
 # Up to this many columns, looking for dependent ones costs about as much as one Newton step.
 _MAX_BASIS = 256 + 1
+# Quadratic programs are solved with dense matrices. Up to the first number of unknowns, that is
+# quick whatever structure it ignores. The others bound a step to about a second.
+_SMALL_PROGRAM, _MAX_UNKNOWNS, _MAX_ENTRIES = 256 + 1, GRAM_LIMIT + 1, 2**24
+# A pivot costs the square of the number of ranges. Beyond this many, interior points are sooner.
+_MAX_PIVOTED = 512
 
 
 class Plan(Module):
@@ -45,13 +55,15 @@ class Plan(Module):
     flat problem, which exists only under a trace, and which a vectorised batch may change.
     """
 
-    static = ("may_outgrow",)
+    static = ("may_outgrow", "is_default")
 
-    def __init__(self, solver: Solver, may_outgrow: bool) -> None:
-        self.solver, self.may_outgrow = solver, may_outgrow
+    def __init__(self, solver: Solver, may_outgrow: bool, is_default: bool = False) -> None:
+        self.solver, self.may_outgrow, self.is_default = solver, may_outgrow, is_default
 
     def reformulated(self, problem: Problem, dtype: DType) -> Problem:
         """The problem as the method takes it."""
+        if self.is_default and _suits_quadratic_programs(problem):
+            return Polyhedral(problem, dtype)
         if not (isinstance(self.solver, AugmentedLagrangian) and problem.needs_multipliers):
             return problem
         g, h = problem.predictor, problem.h
@@ -63,14 +75,20 @@ class Plan(Module):
 
     def method(self, problem: Problem) -> Method:
         """The method for a reformulated problem, with every part of it chosen."""
+        if isinstance(problem, Polyhedral):
+            return ConstrainedNewton(pivots=_may_pivot(problem))
         if not isinstance(problem, Lagrangian):
             return _screened(self.solver, problem, self.may_outgrow)
         smooth = Problem(problem.loss, problem.h).replace(remainder=problem.remainder)
         return MethodOfMultipliers(_screened(self.solver, smooth, True))
 
+    def starts_with_one_step(self, problem: Problem) -> bool:
+        """Whether the dual active-set method alone is tried first, with no loop around it."""
+        return isinstance(problem, Polyhedral) and problem.quadratic and _may_pivot(problem)
+
     def runs_as_path(self, problem: Problem) -> bool:
         """Whether a CPU solves a batch that differs only in h with warm starts, as a path."""
-        if not isinstance(solver := self.solver, WorkingSet):
+        if not isinstance(solver := self.solver, WorkingSet) or problem.has_multipliers:
             return False
         exact = isinstance(solver.solver, ProxNewton) and solver.solver.hessian.exact
         # No start may change the answer.
@@ -89,8 +107,8 @@ def make_plan(
     the steps on all of x, and runs again with them if the support outgrows its working set.
     """
     padding = _padded_shape(arguments) if solver is None and eager else None
-    solver = _completed(arguments, solver).bind(arguments.terms.layout, arguments.dtype)
-    return Plan(solver, may_outgrow=watched or not eager), padding
+    completed = _completed(arguments, solver).bind(arguments.terms.layout, arguments.dtype)
+    return Plan(completed, watched or not eager, is_default=solver is None), padding
 
 
 def changes_basis(form: Parametrization, h: Terms) -> bool:
@@ -100,6 +118,39 @@ def changes_basis(form: Parametrization, h: Terms) -> bool:
     (n, p), first = form.g.model.X.shape, h.penalties[0]
     may_be_free = first.is_zero or any(map(np.ndim, jax.tree.leaves(first)))
     return 1 < p <= min(n, _MAX_BASIS) and h.piecewise_quadratic and may_be_free
+
+
+def can_be_polyhedral(problem: Problem) -> bool:
+    """Whether it is a smooth g plus ranges, whose matrices are not too large."""
+    model = problem.predictor and problem.predictor.model
+    kinked = bool(model and model.has_kink)
+    if not is_polyhedral(problem.h) or (kinked and not is_piecewise_linear(model)):
+        return False
+    size, coupled = problem.h.layout.size, [each.coupled for each in problem.h.penalties]
+    rows = Stack(coupled, problem.h.layout).images.size + (len(model.y) if model and kinked else 0)
+    return size <= _MAX_UNKNOWNS and rows * size <= _MAX_ENTRIES
+
+
+def _suits_quadratic_programs(problem: Problem) -> bool:
+    h, g = problem.h, problem.predictor
+    # A quadratic alone may fall without bound, which only this method can prove.
+    unchecked = problem.loss.quadratic and not problem.loss.convex
+    if not (problem.needs_multipliers or (unchecked and has_inequalities(h))):
+        return False
+    kinked = bool(g and g.model.has_kink)
+    if not can_be_polyhedral(problem) or (kinked and is_sharded(jax.tree.leaves(g))):
+        return False
+    if (size := h.layout.size) <= _SMALL_PROGRAM:
+        return True
+    # A working set, a sparse design or a structured operator is then worth more than exact steps.
+    screened = 0 < problem.replace(h=exact_part(h)).working_set_size() < h.layout.shapes[0][0]
+    dense = problem.loss.forms_matrix(size) or unchecked
+    return dense and not screened and (kinked or bool(h.multiplier_shapes))
+
+
+def _may_pivot(problem: Polyhedral) -> bool:
+    small = problem.h.layout.size <= _SMALL_PROGRAM and problem.ranges.lower.size <= _MAX_PIVOTED
+    return small and problem.has_dual_matrix
 
 
 def _completed(arguments: Arguments, solver: Solver | None) -> Solver:
