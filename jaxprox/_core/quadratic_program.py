@@ -28,6 +28,9 @@ _ROUNDINGS = 4
 _SHARED, _SHARED_FORCE = 1e-4, 0.3
 # A certificate must be exact for data that differ by this power of ε, entry by entry.
 _EXACT = 0.75
+# H is flat along a computed direction if Hd is within this power of ε of its terms. The second is
+# for refusing an answer, where a mistake does less harm.
+_FLAT, _NEARLY_FLAT = 0.8, 0.7
 # A slope of this power of ε times its terms is not the doing of a slightly wrong direction.
 _CLEAR = 0.3
 
@@ -43,8 +46,8 @@ class Units(NamedTuple):
     def equilibrating(cls, H: jax.Array, ranges: Ranges) -> Self:
         """Ruiz's scaling of [H Aᵀ; A 0], after which its rows' largest entries are near 1.
 
-        It starts from rows of A that are so already, and it keeps H's largest entry at 1, so that
-        the units of g and of the constraints have no effect.
+        It has many solutions. This one starts from equal curvatures and equal rows, and keeps H's
+        largest entry at 1, so that the units of g, of the constraints and of x have little effect.
         """
         A, root = jnp.abs(ranges.matrix), jnp.sqrt(jnp.abs(diagonal_of(H)))
 
@@ -56,7 +59,9 @@ class Units(NamedTuple):
             in_hessian = quotient(root * x, largest(root * x))
             return x * lax.rsqrt(_or_one(jnp.maximum(in_rows, in_hessian)))
 
-        x = power_of_two(lax.fori_loop(0, _ROUNDS, improve, jnp.ones_like(root)))
+        mean = jnp.exp(quotient(*reduce_together(sums=[jnp.log(_or_one(root)), jnp.sign(root)])))
+        first = jnp.where(root > 0, mean / _or_one(root), 1)
+        x = power_of_two(lax.fori_loop(0, _ROUNDS, improve, first))
         z = ranges.joined(power_of_two(of_rows(x)), x)
         return cls(x, z, power_of_two(_or_one(largest(root * x)) ** 2))
 
@@ -93,9 +98,11 @@ class QuadraticProgram(NamedTuple):
 
     def column_terms(self, v: jax.Array) -> jax.Array:
         """Those of the multipliers in each entry of the Lagrangian's gradient."""
-        rows, coordinates = self.ranges.split(jnp.abs(v))
-        forces = rows @ jnp.abs(self.ranges.matrix)
-        return sum(coordinates, forces) + eps(v) ** _SHARED_FORCE * largest(forces)
+        (rows, coordinates), A = self.ranges.split(jnp.abs(v)), jnp.abs(self.ranges.matrix)
+        forces = rows @ A
+        neighbours, most = jnp.where(rows != 0, A @ forces, 0) @ A, largest(forces)
+        shared = jnp.clip(neighbours, eps(v) ** 0.5 * most, most)
+        return sum(coordinates, forces) + eps(v) ** _SHARED_FORCE * shared
 
     def row_violations(self, x: jax.Array, v: jax.Array) -> jax.Array:
         """How far each z is from where v is a subgradient, over the terms of its row."""
@@ -144,11 +151,12 @@ class QuadraticProgram(NamedTuple):
         Far along such a direction, the rounding in Hx would hide the slope.
         """
         d, H = _without_traces(direction), jnp.abs(self.H)
-        terms = jnp.abs(self.slope) + self.column_terms(v) + H @ jnp.abs(self.centre) + self.hidden
+        noise = eps(d) ** _CLEAR * (jnp.abs(self.slope) + self.column_terms(v))
+        noise += 2 * _ROUNDINGS * eps(d) * (H @ jnp.abs(self.centre) + self.hidden)
         slopes = (self.slope + self.ranges.adjoint(v)) * d
-        curved = jnp.abs(self.H @ d) - _ROUNDINGS * eps(d) * (H @ jnp.abs(d))
-        curved, slope, size = reduce_together([curved], [slopes, terms * jnp.abs(d)])
-        return (curved <= 0) & (jnp.abs(slope) > eps(d) ** _CLEAR * size)
+        curved = jnp.abs(self.H @ d) - eps(d) ** _NEARLY_FLAT * (H @ jnp.abs(d))
+        curved, slope, noise = reduce_together([curved], [slopes, noise * jnp.abs(d)])
+        return (curved <= 0) & (jnp.abs(slope) > noise)
 
     def falls_without_bound(self, direction: jax.Array) -> jax.Array:
         """Whether the objective falls to −∞ along the direction, and no constraint stops it."""
@@ -161,7 +169,7 @@ class QuadraticProgram(NamedTuple):
         slope_terms = jnp.abs(self.slope * d) + jnp.abs(self.centre) * Hd_terms
         terms = [self.slope * d, slope_terms, d * Hd, jnp.abs(d) * Hd_terms]
         excess, slope, slope_size, curvature, curvature_size = reduce_together(
-            [jnp.abs(Hd) - _ROUNDINGS * eps(d) * Hd_terms], terms
+            [jnp.abs(Hd) - eps(d) ** _FLAT * Hd_terms], terms
         )
         rise = sum_of(rises)
         descends = (excess <= 0) & (slope + rise < -exact * slope_size)

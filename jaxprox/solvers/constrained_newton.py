@@ -30,6 +30,8 @@ from jaxprox.solvers.polishing import Candidate, Guess
 _SUFFICIENT, _MAX_HALVINGS = 1e-4, 100
 # After a whole damped step, the next may be this many times as long.
 _GROWTH = 10.0
+# A slope must be this many roundings to be still seen after such a step.
+_MARGIN = 10 * _GROWTH
 # An indefinite Hessian first gets this multiple of its norm along the active rows, which leaves the
 # step on their face as it is. Then its diagonal is raised by ever greater multiples of rounding.
 _ON_ACTIVE, _RAISE = 10.0, 4.0
@@ -70,7 +72,7 @@ class ConstrainedNewton(Method):
         v, warm = _first_multipliers(problem, state.point)
         one, no = jnp.ones_like(state.tol), jnp.asarray(False)
         first = None if problem.quadratic else jnp.zeros(x.shape * 2, x.dtype)
-        return _Memory(v, warm, one * (not problem.is_its_model), 0 * one, first, no, no, no, no)
+        return _Memory(v, warm, one, 0 * one, first, no, no, no, no)
 
     def invalidated(self, memory: _Memory, unchanged: Scalar) -> _Memory:
         return memory._replace(warm=jnp.asarray(unchanged > 0))
@@ -117,8 +119,11 @@ class ConstrainedNewton(Method):
         H = qp.H if problem.convex else _convexified(qp, v)
         damping = quotient(largest(qp.slope), memory.radius)
         model = qp._replace(H=plus_diagonal(H, jnp.full_like(qp.slope, damping)))
+        if problem.is_its_model:  # About the origin, its slope has lost nothing to a large x.
+            slope = problem.g.evaluate(0 * qp.centre).gradient / units.gradient
+            model = model._replace(centre=0 * slope, slope=slope - (model.H - qp.H) @ qp.centre)
         (x, v, violation), infeasible, has_ray, steps = self._solved(
-            model, curvature, v, memory.warm, ~damped, tol
+            model, curvature, Guess.of(qp.ranges, qp.centre, v), memory.warm, ~damped, tol
         )
         d, solved = x - qp.centre, violation <= tol
 
@@ -148,6 +153,9 @@ class ConstrainedNewton(Method):
             damped &= length > tol
         radius = jnp.where(t < 1, t * largest(d), _GROWTH * memory.radius) * damped
         radius = jnp.where(has_ray, jnp.maximum(largest(qp.centre), 1), radius)
+        # Any further along a flat direction, and rounding would hide the slope that drives x.
+        rounding = _MARGIN * eps(tol) * largest(jnp.abs(qp.H) @ jnp.abs(x))
+        runs_off = damped & (largest(d) > largest(qp.centre)) & (damping * largest(d) < rounding)
         unbounded = jnp.asarray(False)
         if problem.is_its_model:  # It was damped only because a ray had been found.
             unbounded = solved & (damped | qp.falls_without_bound(d))
@@ -162,7 +170,7 @@ class ConstrainedNewton(Method):
                 radius,
                 first,
                 t * gain > state.slack,
-                ((t == 0) & ~has_ray) | (radius > eps(tol) ** -2),
+                ((t == 0) & ~has_ray) | runs_off | (radius > eps(tol) ** -2),
                 infeasible & ~solved,
                 unbounded,
             ),
@@ -172,17 +180,16 @@ class ConstrainedNewton(Method):
         self,
         model: QuadraticProgram,
         curvature: Curvature,
-        v: jax.Array,
+        guess: Guess,
         warm: jax.Array,
         undamped: jax.Array,
         tol: jax.Array,
     ) -> interior_point.Result:
         def interior(model: QuadraticProgram) -> interior_point.Result:
-            guess = Guess.of(model.ranges, model.centre, v)
             return interior_point.minimize(model, guess, warm, _goal(tol))
 
         if self.pivots:
-            best, steps = _by_pivots(model, curvature, v, tol, undamped)
+            best, steps = _by_pivots(model, curvature, guess.v, tol, undamped)
             result = interior_point.Result(best, jnp.asarray(False), jnp.asarray(False), 0 * steps)
             result = when(best.violation > tol, lambda _, model: interior(model), result, model)
             result = result._replace(best=result.best.or_better(best), steps=result.steps + steps)

@@ -233,7 +233,9 @@ def _step(qp: QuadraticProgram, kinks: _Kinks, state: _Iterate) -> _Iterate:
 
     gradient, v = qp.gradient(new.x), new.v[0] + new.v[1]
     length = jnp.maximum(largest(new.x), _SHRINK * state.length)
-    force = jnp.maximum(largest(jnp.concatenate([gradient, v])), _SHRINK * state.force)
+    # With no constraint active, the gradient ends as the rounding in its terms.
+    force = largest(jnp.concatenate([gradient, v, eps(v) ** 0.5 * qp.slope]))
+    force = jnp.maximum(force, _SHRINK * state.force)
     sizes = [gradient * new.x, v * jnp.minimum(jnp.abs(ranges.image(new.x)), length)]
     magnitude = sum_of(jnp.abs(jnp.concatenate(sizes))) + _LEAST_MAGNITUDE * length * force
     residuals = [dual / force, (primal / (length + jnp.abs(kinks.position))).ravel()]
@@ -254,14 +256,18 @@ def _step(qp: QuadraticProgram, kinks: _Kinks, state: _Iterate) -> _Iterate:
 
 def _guess(ranges: Ranges, kinks: _Kinks, state: _Iterate) -> Guess:
     """A kink is active if its slacks are vanishing. If not, v is at the slope that it nears."""
-    x, v, distances, _ = state.point
-    beside = kinks.paired & (state.trend > 0)
+    x, v, distances, slacks = state.point
+    # The distance that goes with a wild slack underflows, and then has no trend.
+    beside = kinks.paired & ((state.trend > 0) | (slacks > state.length))
     active = kinks.present & ~beside[0] & ~beside[1]
     on_left = beside[0] & (~beside[1] | (distances[0] < distances[1]))
     v = jnp.where(active, v, jnp.where(on_left, kinks.slopes[0], kinks.slopes[1]))
     at_upper = active[0] & (~active[1] | (v[0] + v[1] > 0))
     # A range with no kink has one slope.
     v, active = jnp.clip(v[0] + v[1], ranges.least, ranges.most), active[0] | active[1]
+    # A row of zeros at its bound could have any multiplier.
+    blank = ranges.magnitudes().image(jnp.ones_like(x)) == 0
+    v, active = jnp.where(blank, ranges.slope(0 * v), v), active & ~blank
     if ranges.barrier is not None:
         forces, smoothed = jnp.where(kinks.paired, distances, 0), ranges.smoothed()
         v, active = jnp.where(smoothed, forces[0, 0] - forces[1, 1], v), active | smoothed

@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxprox._core.quadratic_program import QuadraticProgram
 from jaxprox._jax.control import repeat, select
-from jaxprox._jax.numerics import eps, largest, quotient
+from jaxprox._jax.numerics import diagonal_of, eps, largest, quotient
 from jaxprox._jax.types import Scalar
 from jaxprox._linalg.saddle_point import factorise
 from jaxprox.penalties.ranges import Ranges
@@ -98,7 +98,10 @@ def _on_active_set(
     unit = jnp.maximum(quotient(force, length), largest(qp.H))
     unit, small = jnp.where(unit > 0, unit, 1), eps(x) ** _REGULARISATION
     weights = jnp.where(on_rows, 1 / (small / unit + ranges.split(ranges.compliance(v))[0]), 0)
-    solve = factorise(qp.H, jnp.where(fixed, jnp.inf, small * unit), A, weights, unit)
+    # Each coordinate is held back in proportion to its own forces, whose rounding would move it.
+    forces = qp.column_terms(v) + jnp.abs(qp.gradient(x))
+    stiffness = jnp.where(diagonal_of(qp.H) > 0, quotient(forces, length) + diagonal_of(qp.H), unit)
+    solve = factorise(qp.H, jnp.where(fixed, jnp.inf, small * stiffness), A, weights, unit)
 
     own, shared = qp.row_terms(x, v)
     rounding = ranges.split(eps(x) * own + goal / 2 * shared)[0]
