@@ -136,12 +136,15 @@ class _System(NamedTuple):
         """The barrier leaves one solution, unless x is free along a whole line. That gives NaN."""
         H, ranges, small = self.curvature.H, self.ranges, eps(r) ** _REGULARISATION
         compliance = ranges.compliance(self.v)
-        # The barrier's least curvature, or else g's, is what the regularisation must stay below.
+        # The barrier's curvatures spread far both ways from the ratio of a force to a length.
+        curved = self.active & (compliance > 0)
+        weights = jnp.where(curved, 1 / compliance, 0)
         softest = quotient(1, largest(compliance))
-        unit = jnp.maximum(largest(H), softest)
+        unit = jnp.maximum(largest(H), jnp.sqrt(softest) * jnp.sqrt(largest(weights)))
         unit = jnp.where(unit > 0, unit, 1)
-        weights = jnp.where(self.active, 1 / (compliance + small / jnp.maximum(unit, 1)), 0)
-        solve = factorise(H, jnp.full_like(r, small * unit), ranges.matrix, weights, unit)
+        weights = jnp.where(self.active & ~curved, unit / small, weights)
+        diagonal = small * jnp.where(softest > 0, jnp.minimum(softest, unit), unit)
+        solve = factorise(H, jnp.full_like(r, diagonal), ranges.matrix, weights, unit)
 
         def refine(_: jax.Array, carry: tuple[Pair, jax.Array]) -> tuple[Pair, jax.Array]:
             new = self._refined(solve, r, s, carry[0])

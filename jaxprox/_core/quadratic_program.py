@@ -91,9 +91,13 @@ class QuadraticProgram(NamedTuple):
         """The sizes of the terms in each z: its own, and its share of the others'."""
         magnitudes = self.ranges.magnitudes()
         own = magnitudes.image(jnp.abs(x))
+        if self.ranges.barrier is not None:  # Such a row's goal is a bound less a slack.
+            z = self.ranges.image(x)
+            slack = jnp.minimum(self.ranges.upper - z, z - self.ranges.lower)
+            own += jnp.where(self.ranges.smoothed(), jnp.abs(slack), 0)
         active = jnp.where(self.ranges.split(v)[0] != 0, self.ranges.split(own)[0], 0)
-        # Refinement leaves ε² times the largest entry of x in one that should be zero.
-        floor = largest(jnp.concatenate([_SHARED * active, eps(x) * x]))
+        # Refinement leaves a few times ε² of the largest entry of x in one that should be zero.
+        floor = largest(jnp.concatenate([_SHARED * active, _ROUNDINGS**2 * eps(x) * x]))
         return own, floor * magnitudes.image(jnp.ones_like(x))
 
     def column_terms(self, v: jax.Array) -> jax.Array:

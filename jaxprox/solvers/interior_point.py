@@ -15,7 +15,7 @@ import numpy as np
 from jaxprox._core.quadratic_program import QuadraticProgram
 from jaxprox._jax.batching import vectorised_once
 from jaxprox._jax.control import repeat, select
-from jaxprox._jax.numerics import eps, largest, quotient, reduce_together, sum_of
+from jaxprox._jax.numerics import diagonal_of, eps, largest, quotient, reduce_together, sum_of
 from jaxprox._jax.types import Scalar
 from jaxprox._linalg.saddle_point import factorise
 from jaxprox.penalties.ranges import Ranges
@@ -27,6 +27,8 @@ _MAX_STEPS = 150
 _REGULARISATION = 0.9
 # The share of the way to the boundary that a step may go.
 _TO_BOUNDARY = 0.99
+# A predictor that gets this share of the way says enough about the second-order term.
+_TRUSTED = 0.5
 # The active set is first guessed at this relative error, and again after each such factor.
 _FIRST_GUESS, _NEXT_GUESS = 1e-4, 1e-2
 # Or after this many steps, since rounding may keep the error from falling.
@@ -223,19 +225,23 @@ def _step(qp: QuadraticProgram, kinks: _Kinks, state: _Iterate) -> _Iterate:
 
     excess = kinks.excess(point)
     predictor = direction(-excess)
-    ahead = kinks.excess(moved(predictor, longest(predictor, 1.0)))
+    ahead = kinks.excess(moved(predictor, reach := longest(predictor, 1.0)))
     now, then, count = reduce_together(
         sums=[jnp.abs(excess), jnp.abs(ahead), kinks.paired.astype(excess.dtype)]
     )
     target = jnp.minimum(quotient(then, now), 1) ** 3 * quotient(now, count)
-    d = direction(target - excess - predictor.distances * predictor.slacks)
+    # After a predictor that is blocked early, the second-order term would jam the iteration.
+    second = jnp.minimum(reach / _TRUSTED, 1) ** 2 * predictor.distances * predictor.slacks
+    # So would one beyond this bound, which only a product far below a barrier's μ can give.
+    d = direction(target - excess - jnp.minimum(second, distances * slacks / 4))
     new = moved(d, t := longest(d, _TO_BOUNDARY))
 
     gradient, v = qp.gradient(new.x), new.v[0] + new.v[1]
-    length = jnp.maximum(largest(new.x), _SHRINK * state.length)
+    shrink = _SHRINK if ranges.barrier is None else 1  # A barrier's slacks keep their size.
+    length = jnp.maximum(largest(new.x), shrink * state.length)
     # With no constraint active, the gradient ends as the rounding in its terms.
-    force = largest(jnp.concatenate([gradient, v, eps(v) ** 0.5 * qp.slope]))
-    force = jnp.maximum(force, _SHRINK * state.force)
+    force = largest(jnp.concatenate([gradient, v, eps(v) ** 0.5 * length * diagonal_of(qp.H)]))
+    force = jnp.maximum(force, shrink * state.force)
     sizes = [gradient * new.x, v * jnp.minimum(jnp.abs(ranges.image(new.x)), length)]
     magnitude = sum_of(jnp.abs(jnp.concatenate(sizes))) + _LEAST_MAGNITUDE * length * force
     residuals = [dual / force, (primal / (length + jnp.abs(kinks.position))).ravel()]

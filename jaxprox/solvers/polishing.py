@@ -103,9 +103,6 @@ def _on_active_set(
     stiffness = jnp.where(diagonal_of(qp.H) > 0, quotient(forces, length) + diagonal_of(qp.H), unit)
     solve = factorise(qp.H, jnp.where(fixed, jnp.inf, small * stiffness), A, weights, unit)
 
-    own, shared = qp.row_terms(x, v)
-    rounding = ranges.split(eps(x) * own + goal / 2 * shared)[0]
-
     def imbalance(x: jax.Array, row_v: jax.Array) -> jax.Array:
         return -(qp.gradient(x) + row_v @ A + others)
 
@@ -113,6 +110,8 @@ def _on_active_set(
         x, row_v, ray = carry
         gaps = ranges.on_central_path(row_v, targets) - A @ x
         # Dependent rows can't all lose their rounding, and trying to would only drive v away.
+        own, shared = qp.row_terms(x, v)
+        rounding = ranges.split(eps(x) * own + goal / 2 * shared)[0]
         gaps = jnp.where(on_rows & (jnp.abs(gaps) > rounding), gaps, 0)
         sides = jnp.stack([imbalance(x, row_v), ray]), jnp.stack([gaps, 0 * gaps])
         (dx, ray), (dv, _) = jax.vmap(solve)(*sides)

@@ -186,3 +186,17 @@ def test_smoothing_in_float32_on_a_simplex_and_beside_a_kink():
 
     slack = (np.sqrt(1.4) - 1) / 2  # Of x − 3 + 1 + 0.1/(1 − x) = 0.
     close(jax.jacobian(shrunk)(np.array([3, 0.5])), np.diag([1 / (1 + 0.1 / slack**2), 0]))
+
+
+@pytest.mark.slow
+def test_the_barrier_problem_is_solved_near_its_centre_and_far_from_it():
+    rows, rng = np.tril(np.full((4, 4), 0.2, np.float32)), np.random.default_rng(0)
+
+    def first(c, speed, mu):
+        h = Box(-1, 1) + LinearConstraint(rows, -1.5 - speed, 1.5 - speed, violation_cost=100.0)
+        return jp.minimize(losses.Quadratic(rows @ rows.T, c), h, smoothing=mu).x[0]
+
+    sizes = 10.0 ** rng.choice([1, 0, -2, -5], (300, 1))
+    c, speed = (np.float32(sizes * rng.uniform(-2, 2, (300, k))) for k in (4, 1))
+    slopes = jax.jit(jax.vmap(jax.grad(first)))(c, speed, np.float32(10 ** rng.uniform(-4, 0, 300)))
+    assert np.all(slopes[:, 0] <= 1e-6)  # The Jacobian is negative semidefinite, and not NaN.
