@@ -89,7 +89,7 @@ class Path(Solution):
         x, value = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jnp.nan), (x, value))
         status = jnp.where(valid, status, Status.INVALID_INPUT.value)
         solution = Solution(x, value, residual, status, stats, history).replace(aux=aux)
-        multipliers = tuple(jnp.where(valid, each[k], jnp.nan) for each in self.multipliers)
+        multipliers = tuple(jnp.where(valid, jnp.asarray(v)[k], jnp.nan) for v in self.multipliers)
         return solution.replace(multipliers=multipliers) if multipliers else solution
 
     def __repr__(self) -> str:

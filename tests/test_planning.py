@@ -30,6 +30,21 @@ CHOICES = {
         "ActiveSet",
         64,
     ),
+    "layer": (
+        lambda: (losses.Quadratic(X.T @ X, X[0]), penalties.LinearConstraint(X, upper=1)),
+        None,
+        "ProxNewton, whose subproblem is a quadratic program",
+        "the dual active-set method",
+        0,
+    ),
+    "median": (lambda: (losses.Quantile(X, Y), L1), None, "ProxNewton,", "the interior point", 0),
+    "large sparse median": (
+        lambda: (losses.Quantile(scipy.sparse.eye_array(9000, 200), np.ones(9000)), L1),
+        None,
+        "AugmentedLagrangian(",
+        "ActiveSet",
+        0,
+    ),
     "kink": (
         lambda: (losses.Quantile(X, Y), L1),
         solvers.FISTA(),

@@ -11,30 +11,18 @@ from jaxprox._core.iteration import State, work
 from jaxprox._core.method import Ending, Method, Request
 from jaxprox._core.polyhedral import Curvature, Polyhedral
 from jaxprox._core.problem import Problem
-from jaxprox._core.quadratic_program import QuadraticProgram
+from jaxprox._core.quadratic_program import QuadraticProgram, Units
 from jaxprox._core.run import Instance, Outcome, solve_one
 from jaxprox._input.arrays import extreme
-from jaxprox._jax.control import repeat, select, when
-from jaxprox._jax.numerics import diagonal_of, eps, largest, plus_diagonal, quotient, sum_of
+from jaxprox._jax.control import select, when
+from jaxprox._jax.numerics import diagonal_of, eps, largest, sum_of
 from jaxprox._jax.platform import by_platform
 from jaxprox._jax.types import Scalar
-from jaxprox._linalg.direct import cholesky
 from jaxprox._linalg.range_space import RangeSpace
-from jaxprox.losses.smooth import Point, linearization_error
-from jaxprox.penalties.ranges import Ranges
+from jaxprox.losses.smooth import Point
 from jaxprox.solution import Status
-from jaxprox.solvers import dual_active_set, interior_point
+from jaxprox.solvers import dual_active_set, globalisation, interior_point
 from jaxprox.solvers.polishing import Candidate, Guess
-
-# The share of the predicted decrease that a step must bring (Armijo), and the halvings to try.
-_SUFFICIENT, _MAX_HALVINGS = 1e-4, 100
-# After a whole damped step, the next may be this many times as long.
-_GROWTH = 10.0
-# A slope must be this many roundings to be still seen after such a step.
-_MARGIN = 10 * _GROWTH
-# An indefinite Hessian first gets this multiple of its norm along the active rows, which leaves the
-# step on their face as it is. Then its diagonal is raised by ever greater multiples of rounding.
-_ON_ACTIVE, _RAISE = 10.0, 4.0
 
 
 class _Memory(NamedTuple):
@@ -115,66 +103,38 @@ class ConstrainedNewton(Method):
         self, state: State, problem: Polyhedral, qp: QuadraticProgram, curvature: Curvature
     ) -> State:
         memory, tol, units = state.memory, state.tol, curvature.units
-        v, damped = memory.v / units.v, memory.radius > 0
-        H = qp.H if problem.convex else _convexified(qp, v)
-        damping = quotient(largest(qp.slope), memory.radius)
-        model = qp._replace(H=plus_diagonal(H, jnp.full_like(qp.slope, damping)))
-        if problem.is_its_model:  # About the origin, its slope has lost nothing to a large x.
-            slope = problem.g.evaluate(0 * qp.centre).gradient / units.gradient
-            model = model._replace(centre=0 * slope, slope=slope - (model.H - qp.H) @ qp.centre)
-        (x, v, violation), infeasible, has_ray, steps = self._solved(
-            model, curvature, Guess.of(qp.ranges, qp.centre, v), memory.warm, ~damped, tol
-        )
+        guess, damped = Guess.of(qp.ranges, qp.centre, memory.v / units.v), memory.radius > 0
+        model = globalisation.subproblem(problem, qp, units, guess.v, memory.radius)
+        result = self._solved(model, curvature, guess, memory.warm, ~damped, tol)
+        x, v, violation = result.best
         d, solved = x - qp.centre, violation <= tol
 
-        gain = qp.ranges.value(qp.centre) - qp.ranges.value(x) - qp.slope @ d
-        # Twice its multiplier is a price at which it pays to meet a constraint.
-        gain += 2 * jnp.abs(v) @ qp.ranges.outside(qp.centre)
-        gain = units.objective * jnp.maximum(gain, d @ (model.H @ d))
-        if problem.quadratic:  # The model is g or lies above it, so any better point will do.
-            to_beat = jnp.where(state.iterations == 0, jnp.inf, state.violation / 2)
-            t = (solved | (violation < to_beat)).astype(tol.dtype)
-            point = select(t > 0, problem.g.evaluate(x * units.x), state.point)
-            evaluations: Scalar = 1
-        else:
-            t, point, evaluations = _line_search(problem, state, x * units.x, gain, violation < 1)
+        gain = units.objective * globalisation.predicted_gain(qp, model.H, x, v)
+        t, point, evaluations = _accepted(problem, state, x * units.x, gain, violation)
 
-        first, error = memory.first_hessian, jnp.where(solved, 0, violation)
-        if not problem.is_its_model:
-            metric, ratio = model.H, units.x[:, None] / units.gradient[None, :]
-            if first is not None:
-                first = jnp.where(state.iterations == 0, H / ratio, first)
-                metric += first * ratio
-            value = jnp.abs(state.point.value) / units.objective
-            length = _relative_square(qp, metric, d, value)
+        first, error, radius = memory.first_hessian, jnp.where(solved, 0, violation), memory.radius
+        if problem.is_its_model:  # It was damped only because a ray had been found.
+            unbounded = solved & (damped | qp.falls_without_bound(d))
+        else:
+            unbounded, (first, length) = jnp.asarray(False), _measured(state, model, units, d)
             # A long step that gains nothing is one toward infinity, as with separable classes.
             far = damped | (t < 1) | ((length > tol) & (gain <= state.slack))
             error = jnp.where(far, 1, jnp.maximum(length, violation))
-            damped &= length > tol
-        radius = jnp.where(t < 1, t * largest(d), _GROWTH * memory.radius) * damped
-        radius = jnp.where(has_ray, jnp.maximum(largest(qp.centre), 1), radius)
-        # Any further along a flat direction, and rounding would hide the slope that drives x.
-        rounding = _MARGIN * eps(tol) * largest(jnp.abs(qp.H) @ jnp.abs(x))
-        runs_off = damped & (largest(d) > largest(qp.centre)) & (damping * largest(d) < rounding)
-        unbounded = jnp.asarray(False)
-        if problem.is_its_model:  # It was damped only because a ray had been found.
-            unbounded = solved & (damped | qp.falls_without_bound(d))
-        return state.moved(
-            point,
-            work(evaluations=evaluations, newton_steps=1, inner_iterations=steps),
-            step_size=t,
-            memory=_Memory(
-                jnp.where(t > 0, v * units.v, memory.v),
-                memory.warm | (t > 0),
-                error,
-                radius,
-                first,
-                t * gain > state.slack,
-                ((t == 0) & ~has_ray) | runs_off | (radius > eps(tol) ** -2),
-                infeasible & ~solved,
-                unbounded,
-            ),
+            radius = jnp.where(length > tol, radius, 0)
+        radius, runs_off = globalisation.next_radius(qp, d, t, radius)
+        memory = _Memory(
+            v=jnp.where(t > 0, v * units.v, memory.v),
+            warm=memory.warm | (t > 0),
+            error=error,
+            radius=jnp.where(result.unbounded, jnp.maximum(largest(qp.centre), 1), radius),
+            first_hessian=first,
+            gained=t * gain > state.slack,
+            stuck=((t == 0) & ~result.unbounded) | runs_off,
+            infeasible=result.infeasible & ~solved,
+            unbounded=unbounded,
         )
+        cost = work(evaluations=evaluations, newton_steps=1, inner_iterations=result.steps)
+        return state.moved(point, cost, step_size=t, memory=memory)
 
     def _solved(
         self,
@@ -228,6 +188,31 @@ def without_pivots(
     return solve_one(instance, x0, Options())[0]
 
 
+def _accepted(
+    problem: Polyhedral, state: State, target: jax.Array, gain: jax.Array, violation: jax.Array
+) -> tuple[jax.Array, Point, Scalar]:
+    """The share of the step that is taken, where it ends, and the evaluations of g."""
+    if not problem.quadratic:
+        return globalisation.line_search(problem, state, target, gain, violation < 1)
+    # The model is g or lies above it, so any better point will do.
+    to_beat = jnp.where(state.iterations == 0, jnp.inf, state.violation / 2)
+    better = (violation <= state.tol) | (violation < to_beat)
+    return better.astype(gain.dtype), select(better, problem.g.evaluate(target), state.point), 1
+
+
+def _measured(
+    state: State, model: QuadraticProgram, units: Units, d: jax.Array
+) -> tuple[jax.Array | None, jax.Array]:
+    """The memory's first Hessian, and the step's relative length squared."""
+    first, metric = state.memory.first_hessian, model.H
+    if first is not None:
+        ratio = units.x[:, None] / units.gradient[None, :]
+        first = jnp.where(state.iterations == 0, model.H / ratio, first)
+        metric += first * ratio
+    value = jnp.abs(state.point.value) / units.objective
+    return first, globalisation.relative_square(model, metric, d, value)
+
+
 def _first_multipliers(problem: Polyhedral, point: Point) -> tuple[jax.Array, jax.Array]:
     """v, and whether it comes from a warm start."""
     if problem.warm_start is None:
@@ -251,60 +236,3 @@ def _by_pivots(
         cpu=lambda: dual_active_set.minimize(qp, dual, v, _goal(tol), wanted),
         accelerator=lambda: (Candidate.untested(qp.centre, v), jnp.int32(0)),
     )
-
-
-def _convexified(qp: QuadraticProgram, v: jax.Array) -> jax.Array:
-    """H if it is positive semidefinite to rounding, and else a matrix above it that is."""
-    norm = largest(jnp.sum(jnp.abs(qp.H), axis=1))
-    rounding = 4 * eps(v) * jnp.where(norm > 0, norm, 1)
-
-    def fails(H: jax.Array) -> jax.Array:
-        factor = cholesky(plus_diagonal(H, jnp.full_like(qp.slope, rounding)))
-        return ~jnp.isfinite(factor[-1, -1])
-
-    def raised(H: jax.Array, ranges: Ranges) -> jax.Array:
-        rows = jnp.where(ranges.active(v)[:, None], ranges.all_rows(), 0)
-        H += _ON_ACTIVE * norm * (rows.T @ rows)
-
-        def shifted(shift: jax.Array) -> jax.Array:
-            return plus_diagonal(H, jnp.full_like(qp.slope, shift))
-
-        def attempt(shift: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return _RAISE * shift, fails(shifted(shift)) & (shift < norm)
-
-        # It returns the next shift, half of which leaves a margin.
-        return shifted(repeat(attempt, rounding) / 2)
-
-    return when(fails(qp.H), raised, qp.H, qp.ranges)
-
-
-def _line_search(
-    problem: Polyhedral, state: State, target: jax.Array, gain: jax.Array, wanted: jax.Array
-) -> tuple[jax.Array, Point, jax.Array]:
-    """Armijo's, given the decrease that a whole step would bring if g were linear."""
-    start, g, magnitude = state.point, problem.g, state.scaling.magnitude
-
-    def attempt(carry: tuple) -> tuple[tuple, jax.Array]:
-        count = carry[2]
-        t = 0.5 ** count.astype(gain.dtype)
-        x = jnp.where(count == 0, target, problem.feasible(start.x + t * (target - start.x)))
-        point = g.evaluate(x)
-        error = linearization_error(g, start, point, magnitude)
-        enough = error <= (1 - _SUFFICIENT) * t * gain + state.slack
-        carry = jnp.where(enough, t, 0), select(enough, point, start), count + 1
-        return carry, ~enough & (count < _MAX_HALVINGS)
-
-    return repeat(attempt, (jnp.zeros_like(gain), start, jnp.int32(0)), wanted)
-
-
-def _relative_square(
-    qp: QuadraticProgram, metric: jax.Array, d: jax.Array, value: jax.Array
-) -> jax.Array:
-    """That of a step, over the size of the terms in g.
-
-    Rounding moves x along a direction in which g is flat, so such a move counts for little.
-    """
-    diagonal, x = jnp.abs(diagonal_of(metric)), qp.centre + d
-    square = jnp.abs(d @ (metric @ d)) + eps(d) ** (1 / 3) * (diagonal @ (d * d))
-    size = diagonal @ (x * x) + jnp.abs(qp.slope) @ jnp.abs(x) + eps(d) ** 0.5 * value
-    return quotient(square, square + size)

@@ -1,5 +1,7 @@
 """Every choice of method. It goes by shapes and capabilities, never by values or earlier calls."""
 
+import math
+
 import jax
 import numpy as np
 
@@ -16,6 +18,7 @@ from jaxprox.losses.base import Parametrization
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Coordinatewise, Smooth
+from jaxprox.operators.base import Operator
 from jaxprox.operators.dense import Dense
 from jaxprox.operators.tiles import GRAM_LIMIT
 from jaxprox.penalties.coupled import Stack
@@ -46,6 +49,8 @@ _MAX_BASIS = 256 + 1
 _SMALL_PROGRAM, _MAX_UNKNOWNS, _MAX_ENTRIES = 256 + 1, GRAM_LIMIT + 1, 2**24
 # A pivot costs the square of the number of ranges. Beyond this many, interior points are sooner.
 _MAX_PIVOTED = 512
+# Entries of a dense copy whose memory is no concern.
+_SMALL_COPY = 2**20
 
 
 class Plan(Module):
@@ -138,7 +143,7 @@ def _suits_quadratic_programs(problem: Problem) -> bool:
     if not (problem.needs_multipliers or (unchecked and has_inequalities(h))):
         return False
     kinked = bool(g and g.model.has_kink)
-    if not can_be_polyhedral(problem) or (kinked and is_sharded(jax.tree.leaves(g))):
+    if not can_be_polyhedral(problem) or (g and kinked and not _may_be_copied(g.model.X)):
         return False
     if (size := h.layout.size) <= _SMALL_PROGRAM:
         return True
@@ -146,6 +151,12 @@ def _suits_quadratic_programs(problem: Problem) -> bool:
     screened = 0 < problem.replace(h=exact_part(h)).working_set_size() < h.layout.shapes[0][0]
     dense = problem.loss.forms_matrix(size) or unchecked
     return dense and not screened and (kinked or bool(h.multiplier_shapes))
+
+
+def _may_be_copied(design: Operator) -> bool:
+    """As a dense matrix on one device. A large one that is sparse or sharded must stay so."""
+    stored = sum(leaf.size for leaf in jax.tree.leaves(design))
+    return math.prod(design.shape) <= max(2 * stored, _SMALL_COPY) and not is_sharded(design)
 
 
 def _may_pivot(problem: Polyhedral) -> bool:

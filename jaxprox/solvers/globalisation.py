@@ -1,0 +1,116 @@
+"""What makes constrained Newton steps safe far from a solution: convexity, damping, line search."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._core.iteration import State
+from jaxprox._core.polyhedral import Polyhedral
+from jaxprox._core.quadratic_program import QuadraticProgram, Units
+from jaxprox._jax.control import repeat, select, when
+from jaxprox._jax.numerics import diagonal_of, eps, largest, plus_diagonal, quotient
+from jaxprox._linalg.direct import cholesky
+from jaxprox.losses.smooth import Point, linearization_error
+from jaxprox.penalties.ranges import Ranges
+
+# The share of the predicted decrease that a step must bring (Armijo), and the halvings to try.
+_SUFFICIENT, _MAX_HALVINGS = 1e-4, 100
+# After a whole damped step, the next may be this many times as long.
+_GROWTH = 10.0
+# A slope must be this many roundings to be still seen after such a step.
+_MARGIN = 10 * _GROWTH
+# An indefinite Hessian first gets this multiple of its norm along the active rows, which leaves the
+# step on their face as it is. Then its diagonal is raised by ever greater multiples of rounding.
+_ON_ACTIVE, _RAISE = 10.0, 4.0
+
+
+def subproblem(
+    problem: Polyhedral, qp: QuadraticProgram, units: Units, v: jax.Array, radius: jax.Array
+) -> QuadraticProgram:
+    """The model made convex, and damped so that a step along a ray is about `radius` long."""
+    H = qp.H if problem.convex else _convexified(qp, v)
+    H = plus_diagonal(H, jnp.full_like(qp.slope, quotient(largest(qp.slope), radius)))
+    if not problem.is_its_model:
+        return qp._replace(H=H)
+    # About the origin, the slope has lost nothing to a large x.
+    slope = problem.g.evaluate(0 * qp.centre).gradient / units.gradient
+    return qp._replace(H=H, centre=0 * slope, slope=slope - (H - qp.H) @ qp.centre)
+
+
+def predicted_gain(qp: QuadraticProgram, H: jax.Array, x: jax.Array, v: jax.Array) -> jax.Array:
+    """How far a step to x would lower the objective plus a price on violations, were g linear."""
+    d = x - qp.centre
+    gain = qp.ranges.value(qp.centre) - qp.ranges.value(x) - qp.slope @ d
+    # Twice its multiplier is a price at which it pays to meet a constraint.
+    return jnp.maximum(gain + 2 * jnp.abs(v) @ qp.ranges.outside(qp.centre), d @ (H @ d))
+
+
+def next_radius(
+    qp: QuadraticProgram, d: jax.Array, t: jax.Array, radius: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """After a share t of a damped step, or 0 if `radius` is. Also whether x is running off.
+
+    Any further along a flat direction, and rounding would hide the slope that drives it.
+    """
+    length, damped = largest(d), radius > 0
+    slope = quotient(largest(qp.slope), radius) * length
+    rounding = _MARGIN * eps(d) * largest(jnp.abs(qp.H) @ jnp.abs(qp.centre + d))
+    runs_off = damped & (length > largest(qp.centre)) & (slope < rounding)
+    radius = jnp.where(damped, jnp.where(t < 1, t * length, _GROWTH * radius), 0)
+    return radius, runs_off | (radius > eps(d) ** -2)
+
+
+def _convexified(qp: QuadraticProgram, v: jax.Array) -> jax.Array:
+    """H if it is positive semidefinite to rounding, and else a matrix above it that is."""
+    norm = largest(jnp.sum(jnp.abs(qp.H), axis=1))
+    rounding = 4 * eps(v) * jnp.where(norm > 0, norm, 1)
+
+    def fails(H: jax.Array) -> jax.Array:
+        factor = cholesky(plus_diagonal(H, jnp.full_like(qp.slope, rounding)))
+        return ~jnp.isfinite(factor[-1, -1])
+
+    def raised(H: jax.Array, ranges: Ranges) -> jax.Array:
+        rows = jnp.where(ranges.active(v)[:, None], ranges.all_rows(), 0)
+        H += _ON_ACTIVE * norm * (rows.T @ rows)
+
+        def shifted(shift: jax.Array) -> jax.Array:
+            return plus_diagonal(H, jnp.full_like(qp.slope, shift))
+
+        def attempt(shift: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return _RAISE * shift, fails(shifted(shift)) & (shift < norm)
+
+        # It returns the next shift, half of which leaves a margin.
+        return shifted(repeat(attempt, rounding) / 2)
+
+    return when(fails(qp.H), raised, qp.H, qp.ranges)
+
+
+def line_search(
+    problem: Polyhedral, state: State, target: jax.Array, gain: jax.Array, wanted: jax.Array
+) -> tuple[jax.Array, Point, jax.Array]:
+    """Armijo's, given the decrease that a whole step would bring if g were linear."""
+    start, g, magnitude = state.point, problem.g, state.scaling.magnitude
+
+    def attempt(carry: tuple) -> tuple[tuple, jax.Array]:
+        count = carry[2]
+        t = 0.5 ** count.astype(gain.dtype)
+        x = jnp.where(count == 0, target, problem.feasible(start.x + t * (target - start.x)))
+        point = g.evaluate(x)
+        error = linearization_error(g, start, point, magnitude)
+        enough = error <= (1 - _SUFFICIENT) * t * gain + state.slack
+        carry = jnp.where(enough, t, 0), select(enough, point, start), count + 1
+        return carry, ~enough & (count < _MAX_HALVINGS)
+
+    return repeat(attempt, (jnp.zeros_like(gain), start, jnp.int32(0)), wanted)
+
+
+def relative_square(
+    qp: QuadraticProgram, metric: jax.Array, d: jax.Array, value: jax.Array
+) -> jax.Array:
+    """That of a step, over the size of the terms in g.
+
+    Rounding moves x along a direction in which g is flat, so such a move counts for little.
+    """
+    diagonal, x = jnp.abs(diagonal_of(metric)), qp.centre + d
+    square = jnp.abs(d @ (metric @ d)) + eps(d) ** (1 / 3) * (diagonal @ (d * d))
+    size = diagonal @ (x * x) + jnp.abs(qp.slope) @ jnp.abs(x) + eps(d) ** 0.5 * value
+    return quotient(square, square + size)
