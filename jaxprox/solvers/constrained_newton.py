@@ -19,6 +19,7 @@ from jaxprox._jax.numerics import diagonal_of, eps, largest, sum_of
 from jaxprox._jax.platform import by_platform
 from jaxprox._jax.types import Scalar
 from jaxprox._linalg.range_space import RangeSpace
+from jaxprox.losses.predictor import RowTerms
 from jaxprox.losses.smooth import Point
 from jaxprox.solution import Status
 from jaxprox.solvers import dual_active_set, globalisation, interior_point
@@ -32,7 +33,8 @@ class _Memory(NamedTuple):
     error: jax.Array
     """What the last step says of x: its relative length squared, or its subproblem's violation."""
     radius: jax.Array
-    """The length that damping aims for, or 0 for none."""
+    """The length that damping aims for, or 0 if there has been none."""
+    damped: jax.Array
     first_hessian: jax.Array | None
     """In the user's units. Steps are also measured by it, in case g flattens as x runs off."""
     gained: jax.Array
@@ -60,7 +62,7 @@ class ConstrainedNewton(Method):
         v, warm = _first_multipliers(problem, state.point)
         one, no = jnp.ones_like(state.tol), jnp.asarray(False)
         first = None if problem.quadratic else jnp.zeros(x.shape * 2, x.dtype)
-        return _Memory(v, warm, one, 0 * one, first, no, no, no, no)
+        return _Memory(v, warm, one, 0 * one, no, first, no, no, no, no)
 
     def invalidated(self, memory: _Memory, unchanged: Scalar) -> _Memory:
         return memory._replace(warm=jnp.asarray(unchanged > 0))
@@ -80,10 +82,7 @@ class ConstrainedNewton(Method):
         curvature = problem.curvature(point)
         qp, units = problem.model(point, curvature), curvature.units
         violation = qp.violation(qp.centre, memory.v / units.v, strict=problem.is_its_model)
-        terms = jnp.abs(qp.slope * qp.centre) + jnp.abs(diagonal_of(qp.H)) * qp.centre**2
-        magnitude = units.objective * sum_of(terms) + jnp.abs(point.value)
-        if memory.first_hessian is not None:
-            magnitude += jnp.abs(diagonal_of(memory.first_hessian)) @ point.x**2
+        magnitude = _magnitude(problem, point, qp, units, memory.first_hessian)
         violation = jnp.minimum(jnp.maximum(violation, memory.error), 1)
         state = state._replace(
             violation=jnp.where(magnitude < jnp.inf, violation, jnp.inf),
@@ -103,8 +102,9 @@ class ConstrainedNewton(Method):
         self, state: State, problem: Polyhedral, qp: QuadraticProgram, curvature: Curvature
     ) -> State:
         memory, tol, units = state.memory, state.tol, curvature.units
-        guess, damped = Guess.of(qp.ranges, qp.centre, memory.v / units.v), memory.radius > 0
-        model = globalisation.subproblem(problem, qp, units, guess.v, memory.radius)
+        guess, damped = Guess.of(qp.ranges, qp.centre, memory.v / units.v), memory.damped
+        radius = jnp.where(damped, memory.radius, 0)
+        model = globalisation.subproblem(problem, qp, units, guess.v, radius)
         result = self._solved(model, curvature, guess, memory.warm, ~damped, tol)
         x, v, violation = result.best
         d, solved = x - qp.centre, violation <= tol
@@ -112,7 +112,7 @@ class ConstrainedNewton(Method):
         gain = units.objective * globalisation.predicted_gain(qp, model.H, x, v)
         t, point, evaluations = _accepted(problem, state, x * units.x, gain, violation)
 
-        first, error, radius = memory.first_hessian, jnp.where(solved, 0, violation), memory.radius
+        first, error, stays_damped = memory.first_hessian, jnp.where(solved, 0, violation), damped
         if problem.is_its_model:  # It was damped only because a ray had been found.
             unbounded = solved & (damped | qp.falls_without_bound(d))
         else:
@@ -120,16 +120,20 @@ class ConstrainedNewton(Method):
             # A long step that gains nothing is one toward infinity, as with separable classes.
             far = damped | (t < 1) | ((length > tol) & (gain <= state.slack))
             error = jnp.where(far, 1, jnp.maximum(length, violation))
-            radius = jnp.where(length > tol, radius, 0)
+            stays_damped = damped & (length > tol)
         radius, runs_off = globalisation.next_radius(qp, d, t, radius)
+        radius = jnp.where(damped, radius, memory.radius)
+        # A model that gives no step may have no minimum, whether or not a ray has proved it.
+        to_damp = result.unbounded | ((t == 0) & (not problem.quadratic))
         memory = _Memory(
             v=jnp.where(t > 0, v * units.v, memory.v),
             warm=memory.warm | (t > 0),
             error=error,
-            radius=jnp.where(result.unbounded, jnp.maximum(largest(qp.centre), 1), radius),
+            radius=jnp.where(to_damp & (radius == 0), jnp.maximum(largest(qp.centre), 1), radius),
+            damped=to_damp | stays_damped,
             first_hessian=first,
             gained=t * gain > state.slack,
-            stuck=((t == 0) & ~result.unbounded) | runs_off,
+            stuck=((t == 0) & ~to_damp) | runs_off,
             infeasible=result.infeasible & ~solved,
             unbounded=unbounded,
         )
@@ -188,12 +192,27 @@ def without_pivots(
     return solve_one(instance, x0, Options())[0]
 
 
+def _magnitude(
+    problem: Polyhedral, point: Point, qp: QuadraticProgram, units: Units, first: jax.Array | None
+) -> jax.Array:
+    """The size of the terms in g, whose rounding no gain can be told from."""
+    curved = units.objective * (jnp.abs(diagonal_of(qp.H)) @ qp.centre**2)
+    if problem.predictor and not problem.quadratic:  # Its terms are at hand, and may be far less.
+        z, _, slopes, _ = RowTerms.at(point)
+        curved = eps(z) * curved + sum_of(jnp.abs(slopes * z))
+    if first is not None:  # Where g vanishes as x runs off, its gains must end up negligible.
+        curved += eps(first) ** 0.5 * (jnp.abs(diagonal_of(first)) @ point.x**2)
+    return curved + jnp.abs(point.gradient) @ jnp.abs(point.x) + jnp.abs(point.value)
+
+
 def _accepted(
     problem: Polyhedral, state: State, target: jax.Array, gain: jax.Array, violation: jax.Array
 ) -> tuple[jax.Array, Point, Scalar]:
     """The share of the step that is taken, where it ends, and the evaluations of g."""
     if not problem.quadratic:
-        return globalisation.line_search(problem, state, target, gain, violation < 1)
+        return globalisation.line_search(
+            problem, state, target, gain, state.memory.damped, violation < 1
+        )
     # The model is g or lies above it, so any better point will do.
     to_beat = jnp.where(state.iterations == 0, jnp.inf, state.violation / 2)
     better = (violation <= state.tol) | (violation < to_beat)

@@ -14,7 +14,9 @@ from jaxprox.penalties.ranges import Ranges
 
 # The share of the predicted decrease that a step must bring (Armijo), and the halvings to try.
 _SUFFICIENT, _MAX_HALVINGS = 1e-4, 100
-# After a whole damped step, the next may be this many times as long.
+# A slope along the step of this share of the first is level enough (Wolfe).
+_LEVEL = 3e-3
+# After a whole damped step, the next may be this many times as long. A failure undoes two such.
 _GROWTH = 10.0
 # A slope must be this many roundings to be still seen after such a step.
 _MARGIN = 10 * _GROWTH
@@ -54,8 +56,8 @@ def next_radius(
     length, damped = largest(d), radius > 0
     slope = quotient(largest(qp.slope), radius) * length
     rounding = _MARGIN * eps(d) * largest(jnp.abs(qp.H) @ jnp.abs(qp.centre + d))
-    runs_off = damped & (length > largest(qp.centre)) & (slope < rounding)
-    radius = jnp.where(damped, jnp.where(t < 1, t * length, _GROWTH * radius), 0)
+    runs_off = damped & (t == 1) & (length > largest(qp.centre)) & (slope < rounding)
+    radius *= jnp.where(t == 0, _GROWTH**-2, jnp.where(t < 1, 1, _GROWTH))
     return radius, runs_off | (radius > eps(d) ** -2)
 
 
@@ -85,22 +87,36 @@ def _convexified(qp: QuadraticProgram, v: jax.Array) -> jax.Array:
 
 
 def line_search(
-    problem: Polyhedral, state: State, target: jax.Array, gain: jax.Array, wanted: jax.Array
+    problem: Polyhedral,
+    state: State,
+    target: jax.Array,
+    gain: jax.Array,
+    damped: jax.Array,
+    wanted: jax.Array,
 ) -> tuple[jax.Array, Point, jax.Array]:
-    """Armijo's, given the decrease that a whole step would bring if g were linear."""
-    start, g, magnitude = state.point, problem.g, state.scaling.magnitude
+    """The share of the step, its end, and the evaluations, given the gain of a linear g.
+
+    A whole Newton step is taken if it passes Armijo's test. Along any other, bisection finds the
+    minimum. That stops a nearly piecewise linear g on a kink, whose curvature the next model has.
+    """
+    start, g, magnitude, d = state.point, problem.g, state.scaling.magnitude, target - state.point.x
 
     def attempt(carry: tuple) -> tuple[tuple, jax.Array]:
-        count = carry[2]
-        t = 0.5 ** count.astype(gain.dtype)
-        x = jnp.where(count == 0, target, problem.feasible(start.x + t * (target - start.x)))
-        point = g.evaluate(x)
+        best, end, count, low, high = carry
+        t = jnp.where(count == 0, high, (low + high) / 2)
+        point = g.evaluate(jnp.where(count == 0, target, problem.feasible(start.x + t * d)))
         error = linearization_error(g, start, point, magnitude)
         enough = error <= (1 - _SUFFICIENT) * t * gain + state.slack
-        carry = jnp.where(enough, t, 0), select(enough, point, start), count + 1
-        return carry, ~enough & (count < _MAX_HALVINGS)
+        slope = (point.gradient - start.gradient) @ d - gain
+        low, high = select(enough & (slope < 0), (t, high), (low, t))
+        whole = (count == 0) & (~damped | (slope < 0))
+        done = enough & (whole | (jnp.abs(slope) <= _LEVEL * gain))
+        going = ~done & (high - low > _LEVEL**2 * high) & (count < _MAX_HALVINGS)
+        better = done | (enough & (error < t * gain))
+        return (*select(better, (t, point), (best, end)), count + 1, low, high), going
 
-    return repeat(attempt, (jnp.zeros_like(gain), start, jnp.int32(0)), wanted)
+    zero = jnp.zeros_like(gain)
+    return repeat(attempt, (zero, start, jnp.int32(0), zero, zero + 1), wanted)[:3]
 
 
 def relative_square(

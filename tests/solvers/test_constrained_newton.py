@@ -149,16 +149,13 @@ def test_a_smooth_loss_with_every_kind_of_polyhedral_term():
 
 
 @pytest.mark.slow
-def test_a_function_with_a_domain_and_one_that_is_flat_at_the_start():
+def test_a_function_whose_domain_ends_at_a_bound():
     c, simplex = (
         np.array([1.0, 5, 10]),
         penalties.NonNegative() + LinearConstraint(np.ones(3), 1, 1),
     )
     fit = jp.minimize(lambda x: x @ (jnp.log(x) + c), simplex, np.ones(3))
     close(fit.x, jax.nn.softmax(-c), atol=0, rtol=1e-7)
-    fit = jp.minimize(losses.Huber(X, Y + 1e3, 0.1), LinearConstraint(np.ones(P), 0, 0))
-    x = cp.Variable(P)
-    close(fit.value, cvx_minimum(cp.mean(cp.huber(X @ x - Y - 1e3, 0.1)) / 2, [cp.sum(x) == 0]))
 
 
 @pytest.mark.slow
@@ -208,3 +205,15 @@ def test_a_slice_of_the_stress_run(dtype, form):
     tally, lines = polyhedral.outcomes(polyhedral.Program(form, (12, 10), dtype), range(40))
     assert not any("FALSELY" in line for line in lines)
     assert tally[f"solvable, {dtype.__name__}", "converged"] >= 25 and len(lines) <= 1
+
+
+@pytest.mark.slow
+def test_a_nearly_piecewise_linear_loss_takes_few_steps():
+    def solve(y, delta):
+        return jp.minimize(losses.Huber(X, y, delta), LinearConstraint(np.ones(P), 0, 0))
+
+    responses = Y + np.random.default_rng(0).standard_normal((20, Y.size)) + 1e3
+    fits, x = jax.jit(jax.vmap(solve))(responses, np.geomspace(0.01, 1, 20)), cp.Variable(P)
+    assert fits.converged.all() and fits.stats.iterations.max() < 50
+    best = cvx_minimum(cp.mean(cp.huber(X @ x - responses[-1], 1.0)) / 2, [cp.sum(x) == 0])
+    close(fits.value[-1], best, rtol=1e-9)
