@@ -27,7 +27,7 @@ def with_multipliers(fit):
     [None, solvers.AugmentedLagrangian(), solvers.FISTA()],
     ids=["default", "lagrangian", "named"],
 )
-@pytest.mark.slow_for("lagrangian", "named")
+@pytest.mark.slow
 def test_multipliers_are_cvxpys_duals_in_the_order_written_and_have_derivatives(solver):
     def solve(parameters):
         Q, c, G, lower, E, b = parameters
@@ -62,7 +62,7 @@ def test_the_shapes_of_multipliers():
 
 
 @pytest.mark.parametrize("named", [False, True], ids=["default", "lagrangian"])
-@pytest.mark.slow_for("lagrangian")
+@pytest.mark.slow
 def test_soft_rows_cost_their_violation(named):
     solver = solvers.AugmentedLagrangian() if named else None
     A, x, costs = np.r_[UNEQUAL[0], -UNEQUAL[0][:1]], cp.Variable(P), np.array([0.2, 9, 0.05, 3])
@@ -92,6 +92,7 @@ def test_bad_costs_and_smoothing_are_refused():
             call()
 
 
+@pytest.mark.slow
 def test_at_a_degenerate_vertex_the_derivative_is_one_sided():
     @jax.jit
     @jax.jacobian
@@ -145,7 +146,7 @@ def central_point(objective, c, mu, total):
 
 
 @pytest.mark.parametrize("kind", ["linear", "curved"])
-@pytest.mark.slow_for("curved")
+@pytest.mark.slow
 def test_smoothing_keeps_x_and_gives_it_the_derivative_of_the_barrier_problem(kind):
     def objective(x, c):
         return x @ c + (kind == "curved") * jnp.sum(jnp.exp(x)) / 10

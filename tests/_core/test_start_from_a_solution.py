@@ -11,6 +11,7 @@ from jaxprox import losses, penalties, solvers
 from tests.support import P, X, Y, close
 
 
+@pytest.mark.slow
 def test_a_solution_carries_its_active_set_through_a_loop_and_survives_a_failure():
     qp = programs.layer(P, 2, 10, 1)
 

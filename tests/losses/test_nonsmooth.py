@@ -87,7 +87,7 @@ def median(y, **options):
 
 
 @pytest.mark.parametrize("named", [False, True], ids=["default", "lagrangian"])
-@pytest.mark.slow_for("lagrangian")
+@pytest.mark.slow
 def test_each_row_is_judged_by_its_own_terms(named):
     solve = functools.partial(jp.minimize, solver=solvers.AugmentedLagrangian() if named else None)
     close(solve(median(np.array([1, 2, 3, 10, 1e15]))).x, [3])

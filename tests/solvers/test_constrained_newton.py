@@ -102,6 +102,7 @@ def test_bounds_alone_can_leave_a_quadratic_unbounded():
     assert fit.status == UNBOUNDED
 
 
+@pytest.mark.slow
 @pytest.mark.as_user
 def test_a_decision_layer_converges_in_float32_however_small_its_ridge():
     rng = np.random.default_rng(0)
@@ -135,6 +136,7 @@ def test_a_linear_function_stays_at_its_own_answer_and_says_when_it_has_none():
         run(np.array([1, 1, INF]), np.zeros(3))
 
 
+@pytest.mark.slow
 def test_a_smooth_loss_with_every_kind_of_polyhedral_term():
     rows, x, b = LAYER.A[2:5], cp.Variable(P), cp.Variable()
     h = penalties.ElasticNet(0.02, 0.7) + Box(-0.6, 0.5) + LinearConstraint(np.ones(P), 0.1, 0.1)
