@@ -122,7 +122,7 @@ def vectorised_once(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, which under `vmap` shares its matrices and treats all else as batched.
 
     JAX vectorises a loop's body anew for each guess at what is batched, and so does each loop
-    around it. Here every guess comes to the same, which halves the time to trace a batch.
+    around it. Here every guess comes to the same, which saves a fifth of the time to trace a batch.
     """
     function = jax.jit(function)
     wrapped = jax.custom_batching.custom_vmap(function)
