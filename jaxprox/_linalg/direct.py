@@ -10,6 +10,8 @@ from jaxprox._jax.numerics import diagonal_of, eps, largest
 # OpenBLAS wakes its threads for a triangular solve with this many entries on the right, and they
 # then spin against XLA's own. A small matrix is inverted sooner in narrower panels.
 _THREADED, _SMALL = 1024, 129
+# What rounding leaves of an eigenvalue of zero, as a power of ε: 10 ε in float32, 200 ε in float64.
+NULL = 0.85
 
 
 def cholesky(matrix: jax.Array) -> jax.Array:
@@ -61,8 +63,7 @@ def solve_dense(
 
     def pseudo_inverse(_: jax.Array, M: jax.Array) -> jax.Array:
         values, vectors = jnp.linalg.eigh(jnp.where(pinned[:, None], identity, M))
-        # What rounding leaves of a zero eigenvalue: 10 ε in float32, 200 ε in float64.
-        null = jnp.abs(values) <= eps(M) ** 0.85 * largest(values)
+        null = jnp.abs(values) <= eps(M) ** NULL * largest(values)
         # Scaling changes which solution is shortest, so project in the original variables.
         free = P[:, None] * vectors if P.ndim == 1 else P @ vectors
         flat = null & (jnp.sum(vectors * free, axis=0) > 0.5)

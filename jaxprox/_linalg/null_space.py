@@ -5,10 +5,8 @@ import jax.numpy as jnp
 
 from jaxprox._jax.control import repeat
 from jaxprox._jax.numerics import eps, largest, quotient, sum_of
-from jaxprox._linalg.direct import orthonormal_span
+from jaxprox._linalg.direct import NULL, orthonormal_span
 
-# What rounding leaves of a singular value or an eigenvalue of zero, as a power of ε.
-_NULL = 0.85
 # A row whose leverage is this power of ε short of 1 depends on the others.
 _DEPENDENT = 0.5
 
@@ -21,7 +19,7 @@ def least_norm(
     free = jnp.where(inverse[None, :] == 0, V, 0)
     values, vectors = jnp.linalg.eigh(free.T @ H @ free + jnp.diag(jnp.sign(inverse)))
     flat, free = (
-        jnp.abs(values) <= eps(H) ** _NULL * jnp.maximum(largest(values), 1),
+        jnp.abs(values) <= eps(H) ** NULL * jnp.maximum(largest(values), 1),
         free @ vectors,
     )
     # Scaling changes which solution is shortest, so project in the original variables.
@@ -72,4 +70,4 @@ def _decomposed(A: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     rows, size = A.shape
     tall = jnp.pad(A, ((0, max(size - rows, 0)), (0, 0)))
     U, values, Vt = jnp.linalg.svd(tall, full_matrices=False)
-    return U[:rows], quotient(1, jnp.where(values > eps(A) ** _NULL * values[0], values, 0)), Vt.T
+    return U[:rows], quotient(1, jnp.where(values > eps(A) ** NULL * values[0], values, 0)), Vt.T

@@ -83,13 +83,16 @@ class ConstrainedNewton(Method):
         qp, units = problem.model(point, curvature), curvature.units
         violation = qp.violation(qp.centre, memory.v / units.v, strict=problem.is_its_model)
         magnitude = _magnitude(problem, point, qp, units, memory.first_hessian)
-        violation = jnp.minimum(jnp.maximum(violation, memory.error), 1)
+        run_off = globalisation.has_run_off(
+            qp, jnp.abs(point.value) / units.objective, memory.radius
+        )
+        violation = jnp.where(run_off, 1, jnp.minimum(jnp.maximum(violation, memory.error), 1))
         state = state._replace(
             violation=jnp.where(magnitude < jnp.inf, violation, jnp.inf),
             verified=jnp.asarray(True),
             scaling=state.scaling._replace(magnitude=magnitude),
         )
-        ended = memory.stuck | memory.infeasible | memory.unbounded
+        ended = run_off | memory.stuck | memory.infeasible | memory.unbounded
         going = request.may_step & state.unfinished & ~ended
         return when(going, self._step, state, problem, qp, curvature)
 
@@ -121,8 +124,7 @@ class ConstrainedNewton(Method):
             far = damped | (t < 1) | ((length > tol) & (gain <= state.slack))
             error = jnp.where(far, 1, jnp.maximum(length, violation))
             stays_damped = damped & (length > tol)
-        radius, runs_off = globalisation.next_radius(qp, d, t, radius)
-        radius = jnp.where(damped, radius, memory.radius)
+        radius = jnp.where(damped, globalisation.next_radius(radius, t), memory.radius)
         # A model that gives no step may have no minimum, whether or not a ray has proved it.
         to_damp = result.unbounded | ((t == 0) & (not problem.quadratic))
         memory = _Memory(
@@ -133,7 +135,7 @@ class ConstrainedNewton(Method):
             damped=to_damp | stays_damped,
             first_hessian=first,
             gained=t * gain > state.slack,
-            stuck=((t == 0) & ~to_damp) | runs_off,
+            stuck=(t == 0) & ~to_damp,
             infeasible=result.infeasible & ~solved,
             unbounded=unbounded,
         )

@@ -18,8 +18,8 @@ _SUFFICIENT, _MAX_HALVINGS = 1e-4, 100
 _LEVEL = 3e-3
 # After a whole damped step, the next may be this many times as long. A failure undoes two such.
 _GROWTH = 10.0
-# A slope must be this many roundings to be still seen after such a step.
-_MARGIN = 10 * _GROWTH
+# x has run off when the rounding in g's quadratic terms is this power of ε of what is left of them.
+_LOST = 1 / 3
 # An indefinite Hessian first gets this multiple of its norm along the active rows, which leaves the
 # step on their face as it is. Then its diagonal is raised by ever greater multiples of rounding.
 _ON_ACTIVE, _RAISE = 10.0, 4.0
@@ -46,19 +46,17 @@ def predicted_gain(qp: QuadraticProgram, H: jax.Array, x: jax.Array, v: jax.Arra
     return jnp.maximum(gain + 2 * jnp.abs(v) @ qp.ranges.outside(qp.centre), d @ (H @ d))
 
 
-def next_radius(
-    qp: QuadraticProgram, d: jax.Array, t: jax.Array, radius: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """After a share t of a damped step, or 0 if `radius` is. Also whether x is running off.
+def next_radius(radius: jax.Array, t: jax.Array) -> jax.Array:
+    """After a share t of a damped step."""
+    return radius * jnp.where(t == 0, _GROWTH**-2, jnp.where(t < 1, 1, _GROWTH))
 
-    Any further along a flat direction, and rounding would hide the slope that drives it.
-    """
-    length, damped = largest(d), radius > 0
-    slope = quotient(largest(qp.slope), radius) * length
-    rounding = _MARGIN * eps(d) * largest(jnp.abs(qp.H) @ jnp.abs(qp.centre + d))
-    runs_off = damped & (t == 1) & (length > largest(qp.centre)) & (slope < rounding)
-    radius *= jnp.where(t == 0, _GROWTH**-2, jnp.where(t < 1, 1, _GROWTH))
-    return radius, runs_off | (radius > eps(d) ** -2)
+
+def has_run_off(qp: QuadraticProgram, value: jax.Array, radius: jax.Array) -> jax.Array:
+    """Whether steps along rays have taken x so far that rounding hides the slope behind them."""
+    x = qp.centre
+    rounding = eps(x) * (jnp.abs(diagonal_of(qp.H)) @ (x * x))
+    left = jnp.abs(x @ (qp.H @ x)) + jnp.abs(qp.slope) @ jnp.abs(x) + value
+    return (radius > 0) & ((rounding > eps(x) ** _LOST * left) | (radius > eps(x) ** -2))
 
 
 def _convexified(qp: QuadraticProgram, v: jax.Array) -> jax.Array:
