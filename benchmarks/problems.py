@@ -67,6 +67,7 @@ class Problem:
         if self.task in ("study", "cv"):
             sizes = np.abs(w[:, :-1]).reshape(len(w), -1).sum(axis=1)
             return np.array([self.study_loss(each) for each in w]) + self.lam * sizes
+        w = w.astype(float)
         z = np.einsum("bij,bj->bi", self.X, w) if self.task == "batch" else (self.X @ w.T).T
         rows = np.logaddexp(0, -self.y * z) if self.loss == "logistic" else (z - self.y) ** 2 / 2
         return rows.mean(axis=-1) + self.lam * np.abs(w).sum(axis=-1)
@@ -105,6 +106,20 @@ def ten_a_row(rng, n, p):
     """Kanzow and Lechner's sparse design: ten Gaussian entries in each row."""
     values, columns = rng.standard_normal(10 * n), rng.integers(0, p, 10 * n)
     return scipy.sparse.csr_matrix((values, (np.repeat(np.arange(n), 10), columns)), (n, p))
+
+
+def patches(seed, atoms=256, signals=1024):
+    """Sparse coding in float32. Atoms and signals are centred unit 8 × 8 patches of a photograph."""
+    from sklearn.datasets import load_sample_image
+    from sklearn.feature_extraction.image import extract_patches_2d
+
+    picture = load_sample_image("china.jpg").mean(axis=2) / 255
+    every = extract_patches_2d(picture, (8, 8), max_patches=40_000, random_state=seed)
+    every = (every - every.mean(axis=(1, 2), keepdims=True)).reshape(len(every), -1)
+    norms = np.linalg.norm(every, axis=1)
+    every = (every[norms > 0.2] / norms[norms > 0.2, None]).astype(np.float32)
+    dictionary, y = every[:atoms].T.copy(), every[atoms : atoms + signals]
+    return Problem("squares", dictionary, y, np.float32(0.1 / 64), "responses")
 
 
 def read_libsvm(file):
@@ -208,7 +223,14 @@ def make(name, seed=0, data=None):
         each = [autoregressive("logistic", 100, 40, 0.7, 5, [seed, k]) for k in range(1000)]
         X, y = np.stack([one.X for one in each]), np.stack([one.y for one in each])
         return Problem("logistic", X, y, 0.01, name)
+    if name == "coding":
+        return patches(seed)
     problem = autoregressive("squares", 500, 5000, 0.7, 40, seed)
+    if name == "responses":
+        rng = np.random.default_rng([seed, 1])
+        truths = np.stack([sparse_truth(rng, 5000, 20) for _ in range(64)])
+        y = truths @ problem.X.T + rng.standard_normal((64, 500))
+        return Problem("squares", problem.X, y, 0.15, name)
     if name == "gradient":
         other = autoregressive("squares", 200, 5000, 0.7, 40, seed + 1)
         return problem.below_max(30, task=name, held_out=(other.X, other.y))

@@ -32,6 +32,8 @@ PEERS = {
     "glasso": "r sklearn",
     "path": "adelie r celer sklearn skglm",
     "vmap": "adelie r celer sklearn",
+    "coding": "spams fista",
+    "responses": "skglm",
     "batch": "sklearn jaxopt",
     "gradient": "jaxopt",
     "callable": "jaxopt",
@@ -41,7 +43,8 @@ PEERS = {
 def error_measure(problem, worker):
     """A function from an answer to its error over the error allowed."""
     if problem.task != "gradient":
-        best = problem.objective(worker.solve(1e-10, 10 * WARM_UP)[0])
+        tight = 1e-6 if problem.X.dtype == np.float32 else 1e-10
+        best = problem.objective(worker.solve(tight, 10 * WARM_UP)[0])
         # Two-sided, so that a peer that found a lower value would expose the reference.
         return lambda w: np.max(np.abs(problem.objective(w) - best) / np.abs(best)) / 1e-6
     from sklearn.linear_model import Lasso

@@ -31,6 +31,15 @@ def skglm(problem):
     def solve(tol):
         from skglm.utils.jit_compilation import compiled_clone
 
+        if problem.task == "responses":
+            solver, h = (
+                method(tol=tol, fit_intercept=False),
+                compiled_clone(penalties.L1(problem.lam)),
+            )
+            fit = compiled_clone(datafit())
+            return np.stack(
+                [fit.initialize(X, y) or solver.solve(X, y, fit, h)[0] for y in problem.y]
+            )
         solver, fit = method(tol=tol, max_iter=1000, fit_intercept=False), compiled_clone(datafit())
         if scipy.sparse.issparse(X):
             fit.initialize_sparse(X.data, X.indptr, X.indices, problem.y)
@@ -108,6 +117,35 @@ def adelie(problem):
         return state.betas.toarray()[-len(lambdas) :].squeeze()
 
     return solve
+
+
+def spams(problem):
+    import spams
+
+    signals, lam = by_columns(problem.y.T), float(problem.lam * len(problem.X))
+    X = by_columns(problem.X)
+    return lambda tol: spams.lasso(signals, D=X, lambda1=lam, numThreads=2).toarray().T
+
+
+def fista(problem):
+    """Batched FISTA as a user of JAX would write it. The tolerance sets its number of steps."""
+    import jax
+    import jax.numpy as jnp
+
+    @jax.jit
+    def run(X, y, lam, steps):
+        gram, pulls = X.T @ X / len(X), y @ X / len(X)
+        step = 1 / jnp.linalg.norm(X, 2) ** 2 * len(X)
+
+        def advance(k, both):
+            ahead = both[0] + k / (k + 3) * (both[0] - both[1])
+            u = ahead - step * (ahead @ gram - pulls)
+            return u - jnp.clip(u, -step * lam, step * lam), both[0]
+
+        return jax.lax.fori_loop(0, steps, advance, (0 * pulls, 0 * pulls))[0]
+
+    data = jax.device_put((problem.X, problem.y, problem.lam))
+    return lambda tol: np.asarray(run(*data, round(50 * 1.4 ** -np.log10(tol))))
 
 
 def jaxopt(problem):

@@ -53,6 +53,9 @@ _TASKS = {
     "path": lambda g, lambdas, tol: jp.path(g, penalties.L1, lambdas, tol=tol).x,
     "vmap": jax.vmap(_fit, (None, 0, None)),
     "batch": jax.vmap(lambda data, *rest: _fit(losses.Logistic(*data), *rest), (0, None, None)),
+    "responses": lambda data, lam, tol: jax.vmap(
+        lambda y: _fit(losses.LeastSquares(data[0], y), lam, tol)
+    )(data[1]),
     "gradient": jax.grad(lambda both, *rest: both[1](_fit(both[0], *rest)), argnums=1),
     "glasso": lambda S, lam, tol: jp.graphical_lasso(S, lam, tol=tol).x,
 }
@@ -72,7 +75,7 @@ def prepare(problem):
         return loss(problem.X, problem.y, intercept=True, offset=problem.offset)
     if problem.task == "glasso":
         return jnp.asarray(problem.X)
-    if problem.task in ("batch", "callable"):
+    if problem.task in ("batch", "responses", "callable"):
         return jnp.asarray(problem.X), jnp.asarray(problem.y)
     g = loss(problem.X, problem.y)
     return (g, loss(*problem.held_out)) if problem.task == "gradient" else g

@@ -4,9 +4,10 @@ import numpy as np
 
 TARGETS = {
     "riboflavin": 3, "mushrooms": 1.5, "ohlsson": 2, "flchain": 1.5, "digits": 3,
-    "cv:riboflavin": 3, "cv:flchain": 1.5, "stocks": 1.5, "wide": 3, "dense": 2, "ill": 9,
+    "cv:riboflavin": 3, "cv:flchain": 2, "stocks": 1.5, "wide": 3, "dense": 2, "ill": 9,
     "tall": 4, "covtype": 2.5, "leu": 3, "sparse": 2, "a9a": 1.5, "news20": 1, "glasso": 2,
-    "path": 2, "vmap": 2, "batch": 6, "gradient": 12, "callable": 6,
+    "path": 1.5, "vmap": 1.5, "coding": 0.5, "responses": 4, "batch": 5,
+    "gradient": 12, "callable": 6,
 }  # fmt: skip
 
 

@@ -1,27 +1,109 @@
 """Keeping a vectorised batch of solves, or of derivatives, from copying the data that it shares."""
 
-import jax
+from collections.abc import Callable
+from typing import TypeVar
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxprox._core.problem import Problem
+from jaxprox._core.working_set import Selection
+from jaxprox._jax.control import precise
+from jaxprox._jax.sharding import devices_of
 from jaxprox._jax.types import PyTree
 from jaxprox.losses.smooth import Smooth
 
-# This many copies of the data are no concern, nor are copies with this many entries in all.
-_FEW_COPIES, _SMALL_BATCH = 3, 2**18
+T = TypeVar("T")
+
+# No array is to be larger than this many copies of the data, or of the batch's results.
+_COPIES = 4
+# Entries of an array whose memory is no concern.
+_SMALL = 2**18
 
 
 def sharing_data(size: int, batched: PyTree, args: PyTree) -> PyTree:
-    """The arguments for a vectorised batch. If it shares g's data, it uses only products.
+    """The arguments for a vectorised batch. If it shares g's data, it iterates by products alone.
 
     Those become matrix-matrix products. A working set or a Gram matrix would be a copy of the
-    data for each element.
+    data for each element, so direct solves go through `in_chunks`.
     """
 
     def adapted(g: PyTree, flags: PyTree) -> PyTree:
-        if not isinstance(g, Smooth):
+        if not isinstance(g, Smooth) or g.matrix_free:
             return g
         pairs = zip(jax.tree.leaves(g), jax.tree.leaves(flags), strict=True)
         entries, own = max(((a.size // size**flag, flag) for a, flag in pairs), default=(0, True))
-        shared = not own and size > _FEW_COPIES and size * entries > _SMALL_BATCH
-        return g.replace(matrix_free=True) if shared else g
+        shared = not own and size >= _COPIES and size * entries > _SMALL
+        return g.replace(matrix_free=True, shares_data=True) if shared else g
 
     return jax.tree.map(adapted, args, batched, is_leaf=lambda node: isinstance(node, Smooth))
+
+
+def solves_in_chunks(problem: Problem) -> bool:
+    """Whether it is in a batch that shares its data, and could form a Hessian on its support."""
+    return problem.loss.shares_data and _entries_of_a_direct_solve(_alone(problem)) > 0
+
+
+def in_chunks(function: Callable[..., T]) -> Callable[..., T]:
+    """`function(problem, …)`, which may copy the data. `vmap` runs as few at once as that takes."""
+
+    def alone(problem: Problem, *args: PyTree) -> T:
+        return function(_alone(problem), *args)
+
+    wrapped = jax.custom_batching.custom_vmap(alone)
+
+    @wrapped.def_vmap
+    @precise
+    def rule(size: int, batched: PyTree, *args: PyTree) -> PyTree:
+        (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(batched)
+
+        def arguments(leaves: list[jax.Array], element: list[jax.Array]) -> PyTree:
+            own = iter(element)
+            pairs = zip(leaves, flags, strict=True)
+            return structure.unflatten([next(own) if flag else a for a, flag in pairs])
+
+        mapped = [a for a, flag in zip(leaves, flags, strict=True) if flag]
+        problem = _alone(arguments(leaves, [a[0] for a in mapped])[0])
+        data = max(size * problem.h.layout.size, *(a.size for a in jax.tree.leaves(problem.loss)))
+        most = max(_COPIES * data, _SMALL) // _entries_of_a_direct_solve(problem)
+        count = _number_of_chunks(size, max(most, 1), devices_of(mapped))
+        width = -(-size // count)
+
+        def chunked(a: jax.Array) -> jax.Array:
+            # Each chunk takes from all along the batch, and so from every device.
+            a = jnp.pad(a, [(0, width * count - size)] + [(0, 0)] * (a.ndim - 1), "edge")
+            return a.reshape(width, count, *a.shape[1:]).swapaxes(0, 1)
+
+        @jax.custom_batching.sequential_vmap  # An outer batch must not multiply the copies.
+        def run(leaves: list[jax.Array]) -> T:
+            chunks = [chunked(a) for a, flag in zip(leaves, flags, strict=True) if flag]
+            return lax.map(jax.vmap(lambda each: alone(*arguments(leaves, each))), chunks)
+
+        result = jax.tree.map(
+            lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:])[:size], run(leaves)
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+def _number_of_chunks(size: int, most: int, devices: int) -> int:
+    if devices == 1 or size % devices:
+        return -(-size // most)
+    own = size // devices  # Padding would move elements between devices.
+    return next(k for k in range(-(-own // most), own + 1) if own % k == 0)
+
+
+def _alone(problem: Problem) -> Problem:
+    return problem.replace(loss=problem.loss.replace(matrix_free=False, shares_data=False))
+
+
+def _entries_of_a_direct_solve(problem: Problem) -> int:
+    """Those of its largest array, or 0 if it has no Hessian matrix."""
+    if problem.working_set_size():
+        problem = Selection.shape_of_subproblem(problem)
+    if not problem.loss.forms_matrix(size := problem.h.layout.size):
+        return 0
+    return max([size * size, *(int(np.prod(a.shape)) for a in jax.tree.leaves(problem.loss))])

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxprox._core.fixed_point import Factorisation, FixedPoint
 from jaxprox._core.problem import Problem
-from jaxprox._core.shared_data import sharing_data
+from jaxprox._core.shared_data import in_chunks, sharing_data, solves_in_chunks
 from jaxprox._core.working_set import Selection, top_rows
 from jaxprox._jax.batching import serial_vmap
 from jaxprox._jax.control import select, when
@@ -104,11 +104,20 @@ def rows_of_support(problem: Problem, found: FixedPoint, size: int) -> tuple[jax
     return top_rows(support, size)[::-1], jnp.sum(support > 0, dtype=jnp.int32)
 
 
+_solve_in_chunks = in_chunks(_solve_one)
+
+
+def _solve(
+    problem: Problem, found: FixedPoint, kept: Factorisation | None, rhs: jax.Array
+) -> tuple[jax.Array, None]:
+    if solves_in_chunks(problem):
+        return _solve_in_chunks(problem, found, None, rhs), None
+    return _solve_one(problem, found, kept, rhs), None
+
+
 def _only_right_sides(*batched: PyTree) -> bool:
     return not any(jax.tree.leaves(batched[:-1]))
 
 
 # The columns of a Jacobian share one factorisation, so they are vectorised everywhere.
-solve_on_support = serial_vmap(
-    lambda *args: (_solve_one(*args), None), _only_right_sides, for_batch=sharing_data
-)
+solve_on_support = serial_vmap(_solve, _only_right_sides, for_batch=sharing_data)

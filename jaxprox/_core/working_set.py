@@ -24,7 +24,7 @@ class Subspace(NamedTuple):
     moving: jax.Array
 
     def take(self, v: jax.Array) -> jax.Array:
-        return jnp.where(self.moving, v[self.at], 0)
+        return jnp.where(self.moving, v[self.at], jnp.zeros((), v.dtype))
 
     def put(self, v: jax.Array, others: jax.Array) -> jax.Array:
         at = jnp.where(self.moving, self.at, np.uint32(others.size))
@@ -61,6 +61,11 @@ class Selection(NamedTuple):
         members = jnp.zeros(problem.h.layout.shapes[0][0], bool)
         blank = jax.tree.map(jnp.zeros_like, loss)
         return cls(rows, none, members, blank, none > 0, none, none, jnp.zeros((), dtype))
+
+    @classmethod
+    def shape_of_subproblem(cls, problem: Problem) -> Problem:
+        """The problem on a working set, with shapes for arrays."""
+        return jax.eval_shape(lambda p: cls.empty(p, np.float32).subspace(p).problem, problem)
 
     @classmethod
     def of(cls, problem: Problem, rows: jax.Array) -> Self:

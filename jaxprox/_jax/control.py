@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxprox._jax.platform import by_platform
 from jaxprox._jax.types import PyTree, Scalar
 
 T = TypeVar("T")
@@ -33,6 +34,15 @@ def when(condition: Scalar, change: Callable[..., T], value: T, *data: PyTree) -
         return ~true, change(carry[1], *jax.tree.unflatten(tree, leaves))
 
     return lax.while_loop(lambda carry: carry[0], once, (jnp.asarray(condition), value))[1]
+
+
+def when_or_select(condition: Scalar, change: Callable[..., T], value: T, *data: PyTree) -> T:
+    """`when`, for work that costs an accelerator less than two waits for the host. It selects."""
+    change = jax.jit(change, inline=True)  # Traced once for both.
+    return by_platform(
+        cpu=lambda: when(condition, change, value, *data),
+        accelerator=lambda: select(condition, change(value, *data), value),
+    )
 
 
 def has_doubled(count: jax.Array, first: int) -> jax.Array:

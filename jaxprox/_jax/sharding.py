@@ -72,6 +72,11 @@ def is_sharded(*trees: PyTree) -> bool:
     )
 
 
+def devices_of(tree: PyTree) -> int:
+    """The most devices that the type of any leaf spreads it over."""
+    return max([1, *(jax.typeof(a).sharding.mesh.size for a in _arrays(tree) if is_sharded(a))])
+
+
 def may_be_sharded(tree: PyTree, least: int = _WORTH_SHARDING) -> bool:
     """`is_sharded`, or true if a caller's `jit(in_shardings=…)`, which no type shows, could.
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._jax.numerics import reduce_together
-from jaxprox._jax.platform import by_platform
 from jaxprox._jax.types import Scalar
 
 # Up to this size a product with all rows, most of them unused, costs less than a loop over some.
@@ -59,6 +58,11 @@ class Factor(NamedTuple):
             add, jnp.zeros_like(v), lambda: self._in_use(self.rows @ v) @ self.rows, _BLOCK
         )
 
+    def solve_newest(self, j: jax.Array, v: jax.Array) -> jax.Array:
+        """`solve`, if on S only v[j] is not zero and j has just joined. One row is enough."""
+        row = self.rows[jnp.maximum(self.used, 1).astype(jnp.uint32) - 1]
+        return row * (row[j] * v[j])
+
     def combine(self, weights: jax.Array) -> jax.Array:
         """The sum of the rows, with weights that are zero past `used`."""
 
@@ -70,16 +74,25 @@ class Factor(NamedTuple):
     def added(self, H: jax.Array, j: jax.Array, shift: jax.Array, least: jax.Array) -> Self:
         """With j in the support. A pivot is taken as positive, and as at least `least`."""
         own = jnp.arange(self.shift.size, dtype=j.dtype) == j
-        row = jnp.where(self.support, 0, H[j]) - self.combine(self._in_use(self.rows[:, j]))
+        projected = self._by_row(
+            lambda i, total: total + self.rows[i, j] * self.rows[i],
+            jnp.zeros_like(self.shift),
+            lambda: self._in_use(self.rows[:, j]) @ self.rows,
+        )
+        row = jnp.where(self.support, 0, H[j]) - projected
         pivot = jnp.maximum(jnp.abs(row[j] + shift), least)
         shift += pivot - (row[j] + shift)
         row = jnp.where(own, 1, row) * lax.rsqrt(pivot)
         # On an indefinite H rows can grow without bound, and an overflow would outlive them.
         row = jnp.where(jnp.abs(row) < jnp.finfo(row.dtype).max ** 0.49, row, 0)
-        # Zero in the old rows. It depends on the new one so that XLA writes it last, in place.
-        column = jnp.where(jnp.arange(row.size, dtype=jnp.int32) == self.used, lax.rsqrt(pivot), 0)
-        rows = lax.dynamic_update_index_in_dim(self.rows, column, j, 1)
-        rows = lax.dynamic_update_index_in_dim(rows, row, self.used, 0)
+        rows = lax.dynamic_update_index_in_dim(self.rows, row, self.used, 0)
+        zero = jnp.zeros((1, 1), row.dtype)
+        rows = lax.fori_loop(
+            jnp.uint32(0),
+            self.used.astype(jnp.uint32),
+            lambda i, rows: lax.dynamic_update_slice(rows, zero, (i, j)),
+            rows,
+        )
         return type(self)(
             rows, self.used + 1, self.support | own, jnp.where(own, shift, self.shift)
         )
@@ -114,6 +127,4 @@ class Factor(NamedTuple):
         if self.shift.size <= _SMALL:
             return at_once()
         count = (self.used.astype(jnp.uint32) + (block - 1)) // block
-        return by_platform(
-            cpu=lambda: lax.fori_loop(jnp.uint32(0), count, body, start), accelerator=at_once
-        )
+        return lax.fori_loop(jnp.uint32(0), count, body, start)

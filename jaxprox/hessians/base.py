@@ -10,7 +10,7 @@ from jaxprox._input.arrays import cast
 from jaxprox._jax.layout import Layout
 from jaxprox._jax.module import Module
 from jaxprox._jax.types import DType, Product, PyTree, Rows, Scalar
-from jaxprox.losses.smooth import Coordinates, FiniteSum, Point, finite_sum_of
+from jaxprox.losses.smooth import Coordinates, FiniteSum, Point, Smooth, finite_sum_of
 from jaxprox.operators.base import HasGram
 from jaxprox.operators.tiles import GRAM_LIMIT
 
@@ -44,6 +44,8 @@ class Curvature(NamedTuple):
     """Whether H differs from the last."""
     rough: Scalar = False
     """Whether H is too far from g's Hessian for the stopping test."""
+    source: Smooth | None = None
+    """The loss whose Hessian H is, if a part of that could be formed though all of it is not."""
 
     @classmethod
     def of_matrix(cls, matrix: jax.Array, **others: Any) -> "Curvature":

@@ -75,8 +75,8 @@ class Exact(Hessian):
         rows = finite_sum_of(loss, point)
         rows = rows and linearised(rows)
         if memory is None:
-            coordinates = coordinates_of(loss, point)
-            return Curvature(loss.hessian(point), None, rows, coordinates, shift), None
+            own = Curvature(loss.hessian(point), None, rows, coordinates_of(loss, point), shift)
+            return own._replace(source=loss if loss.shares_data else None), None
         direct = problem.predictor and problem.predictor.model.has_gram
         probed = not (direct or isinstance(loss, Coordinatewise))
         products = jnp.where(memory.changed, point.x.size, 0) if probed else 0

@@ -97,9 +97,11 @@ class Smooth(Module):
     What only some g can do is named by the classes below, and by `LinearPredictor`.
     """
 
-    static = ("matrix_free", "exact_curvature")
+    static = ("matrix_free", "shares_data", "exact_curvature")
     matrix_free: bool = False
     """Whether neither a Hessian matrix nor a copy of some columns may be formed."""
+    shares_data: bool = False
+    """Whether that is only because all of a batch would form them at once."""
     exact_curvature: bool = False
     """Whether an estimate won't do for a Hessian that autodiff can't give."""
     quadratic: bool = False

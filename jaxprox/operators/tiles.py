@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxprox._jax.control import when
 from jaxprox._jax.numerics import along_rows, last
+from jaxprox._jax.platform import by_platform
 from jaxprox._jax.types import ArrayLike, DType, Scalar
 from jaxprox.operators.base import HasGram, Operator, Reuse, Stored
 
@@ -54,7 +55,10 @@ class Tiles(Stored, HasGram):
             tile = jnp.where(self._tile(used, k)[:, None], tile.T, 0)
             return lax.dynamic_update_slice_in_dim(columns, tile, self._start(k), 0)
 
-        return self.replace(stored=self._each_tile(gather, stored, previous))
+        def at_once() -> jax.Array:
+            return jnp.where(used[:, None], block(index).T, 0)
+
+        return self.replace(stored=self._each_tile(gather, stored, previous, at_once))
 
     def matvec(self, v: jax.Array) -> jax.Array:
         return (self._in_use(v).T @ self.stored).T
@@ -98,19 +102,29 @@ class Tiles(Stored, HasGram):
 
             return lax.fori_loop(jnp.int32(0), k + 1, add_block, gram)
 
+        def at_once() -> jax.Array:
+            left, right = (self.stored * weights[None, :]).astype(dtype), self.stored.astype(dtype)
+            return (left @ right.T).astype(weights.dtype)
+
         blank = jnp.zeros((size, size), weights.dtype)
         known = jnp.where(previous.count > 0, previous.result, 0) if previous else blank
-        return self._each_tile(add_border, known, previous)
+        return self._each_tile(add_border, known, previous, at_once)
 
     def _in_use(self, v: jax.Array) -> jax.Array:
         return jnp.where(along_rows(last(self.count, len(v)), v), v, 0)
 
-    def _each_tile(self, body: Callable[..., T], value: T, previous: Reuse | None = None) -> T:
-        """Loop over the tiles in use, counted from the end, but for those known already."""
-        if self.shape[1] <= TILE:
-            return body(jnp.int32(0), value)
-        first = previous.count // TILE if previous else jnp.int32(0)
-        return lax.fori_loop(first, (self.count + TILE - 1) // TILE, body, value)
+    def _each_tile(
+        self, body: Callable[..., T], value: T, previous: Reuse | None, at_once: Callable[[], T]
+    ) -> T:
+        """On a CPU, loop over the tiles in use, counted from the end, but for those known."""
+
+        def in_turn() -> T:
+            if self.shape[1] <= TILE:
+                return body(jnp.int32(0), value)
+            first = previous.count // TILE if previous else jnp.int32(0)
+            return lax.fori_loop(first, (self.count + TILE - 1) // TILE, body, value)
+
+        return by_platform(cpu=in_turn, accelerator=at_once)
 
     def _start(self, k: jax.Array) -> jax.Array:
         return jnp.maximum(self.shape[1] - (k + 1) * TILE, 0).astype(jnp.uint32)

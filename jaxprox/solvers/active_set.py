@@ -1,6 +1,7 @@
 """The exact minimiser of a quadratic plus a piecewise linear or quadratic penalty."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jaxprox._core.fixed_point import Factorisation
 from jaxprox._core.iteration import State, work
 from jaxprox._core.problem import Problem
-from jaxprox._jax.numerics import diagonal_of, null_curvature, some, sum_of
+from jaxprox._jax.numerics import diagonal_of, some, sum_of
 from jaxprox._jax.platform import by_platform
 from jaxprox._jax.xla import in_one_kernel
 from jaxprox._linalg.factor import Factor
@@ -17,7 +18,8 @@ from jaxprox.losses.smooth import Point
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.coordinate import SWEEPS_AT_ONCE, Shuffled
 from jaxprox.solvers.inner import Goal, InnerSolution, QuadraticModel, descend
-from jaxprox.solvers.pivoting import PiecewiseQuadratic
+from jaxprox.solvers.pivoting import PiecewiseQuadratic, least_ridge
+from jaxprox.solvers.subspace import SubspaceNewton
 
 # Up to this many unknowns, building the factorisation takes less than a millisecond.
 _SWEEP_FROM = 128
@@ -26,9 +28,6 @@ _SWEEP_FROM = 128
 _SWEEPS_TO_JOIN, _SWEEPS_TO_PIVOT, _FEW_SWEEPS = 0.35, 1.5, 32
 # A factorisation serves a diagonal that has changed by this share. Refinement makes up the rest.
 _SHIFT_DRIFT = 0.25
-# Rounding moves x along a null direction by ε over the ridge. With no kink to stop it, a first step
-# with this ridge is what makes an underdetermined fit the one of least norm to ten digits.
-_FIRST_RIDGE = 1e-6
 # Updates lose accuracy, slowly. After more idle iterations than this, that is the suspect.
 _WORN = 1
 # With fewer unknowns, a new factorisation costs the derivative less than reusing this one.
@@ -52,7 +51,10 @@ class ActiveSet(Solver):
     updated as coordinates come and go, and is kept for as long as the Hessian is.
 
     A ridge near rounding, which iterative refinement then removes, makes repeated columns share
-    their coefficient. If a large support is far from right, on a CPU coordinate descent goes first.
+    their coefficient. If a large support is far from right, coordinate descent goes first.
+
+    An accelerator would wait for the host at each pivot. There, blocks of FISTA's steps find the
+    support, and Newton steps solve on it with a new factorisation each.
 
     It is the default inner solver where it applies. Alone, it is `ProxNewton(inner=ActiveSet())`.
 
@@ -85,15 +87,24 @@ class ActiveSet(Solver):
                 "solvers.ActiveSet needs L1, ElasticNet, Ridge, Box, NonNegative, MCP or SCAD; "
                 "for this penalty use solvers.FISTA()."
             )
-        start, scaling, H = model.origin, outer.scaling, model.curvature.matrix
-        if H is None:
-            H = matrix_of(model.curvature.product, start.x.size, start.x.dtype)
+        if model.curvature.matrix is None:
+            H = matrix_of(model.curvature.product, outer.point.x.size, outer.tol.dtype)
             model = model.replace(curvature=model.curvature._replace(matrix=H))
-        pieces, diagonal = problem.h.pieces(H.dtype), jnp.abs(diagonal_of(H))
-        # Where g is flat, the step of the scaling stands in for curvature.
-        flat = jnp.where(scaling.scale**2 > 2 * scaling.diagonal, scaling.scale**2, 0)
-        first = (outer.iterations == 0) & ~some(jnp.asarray(pieces.left < pieces.right))
-        ridge = jnp.where(first, _FIRST_RIDGE, null_curvature(H)).astype(H.dtype) * diagonal + flat
+        given = model, problem, outer, goal, memory
+
+        def by(minimize: Callable[..., InnerSolution]) -> Callable[[], InnerSolution]:
+            return lambda: minimize(*given)._replace(unbounded=False)
+
+        found = by_platform(cpu=by(self._pivot), accelerator=by(SubspaceNewton().minimize_model))
+        return found._replace(unbounded=not problem.g.convex)
+
+    def _pivot(
+        self, model: QuadraticModel, problem: Problem, outer: State, goal: Goal, memory: PivotMemory
+    ) -> InnerSolution:
+        start, scaling, H = model.origin, outer.scaling, cast(jax.Array, model.curvature.matrix)
+        pieces = problem.h.pieces(H.dtype)
+        ridge, flat = least_ridge(jnp.abs(diagonal_of(H)), pieces, outer)
+        ridge += flat
         shift = model.shift + pieces.ridge + ridge
         drifted = jnp.abs(shift - memory.factor.shift) > _SHIFT_DRIFT * jnp.abs(shift)
         clear = model.curvature.changed | some(drifted & memory.factor.support)
@@ -110,15 +121,11 @@ class ActiveSet(Solver):
             costs = jnp.where(claims == jnp.inf, _SWEEPS_TO_JOIN, _SWEEPS_TO_PIVOT)
             cost = sum_of(jnp.where((claims > 0) & ~factor.support, costs, 0)).astype(jnp.int32)
             budget = jnp.minimum((cost - _FEW_SWEEPS - sweeps) // SWEEPS_AT_ONCE, goal.limit)
-
-            def sweep() -> tuple[Point, jax.Array, jax.Array]:
-                swept, _ = descend(
-                    Shuffled(), model, start, problem, outer, goal._replace(limit=budget)
-                )
-                return swept.point, swept.counts, pending & ((budget <= 0) | swept.unfinished)
-
-            unswept = point, counts, pending
-            point, counts, pending = by_platform(cpu=sweep, accelerator=lambda: unswept)
+            swept, _ = descend(
+                Shuffled(), model, start, problem, outer, goal._replace(limit=budget)
+            )
+            point, counts = swept.point, swept.counts
+            pending &= (budget <= 0) | swept.unfinished
             sweeps += SWEEPS_AT_ONCE * counts[0]
 
         accuracy = jnp.minimum(goal.reduction, outer.tol) ** 2

@@ -56,8 +56,7 @@ def backtrack(
             2 * linearization_error(problem.g, base, point, scaling.magnitude),
             scaling.square(x - base.x),
         )
-        passed = observed <= L * (1 + 1e-3)  # An exact L must not be refused for rounding.
-        raised = jnp.fmin(jnp.maximum(observed, _LEAST_RISE * L), _MOST_RISE * L)
+        passed, raised = judged(L, observed)
         trial = Trial(point, extra, jnp.where(passed, L, 2 * L if doubling else raised), trials)
         return (trial, passed), ~passed & (trials < _MAX_TRIALS)
 
@@ -71,6 +70,12 @@ def backtrack(
         point=select(passed, trial.point, state.point),
         lipschitz=jnp.where(passed, trial.lipschitz, 1),
     )
+
+
+def judged(lipschitz: jax.Array, observed: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether a constant covers the curvature along its step, and the one to try if not."""
+    passed = observed <= lipschitz * (1 + 1e-3)  # An exact one must not be refused for rounding.
+    return passed, jnp.fmin(jnp.maximum(observed, _LEAST_RISE * lipschitz), _MOST_RISE * lipschitz)
 
 
 def relaxed(lipschitz: jax.Array, factor: Scalar = RELAXATION) -> jax.Array:

@@ -18,7 +18,7 @@ from jaxprox.losses.smooth import Coordinates, Coordinatewise, FiniteSum, Point,
 from jaxprox.penalties.terms import Dual
 
 # A subproblem's solution this many times as long as x is no guide, or does not exist.
-_RADIUS = 1e3
+RADIUS = 1e3
 
 
 class QuadraticModel(SumOverRows, Coordinatewise):
@@ -156,7 +156,7 @@ def descend(
     def escaped(state: State) -> jax.Array:
         if solver.published:  # Unscaled, a good step can be any multiple of the first residual.
             return jnp.asarray(False)
-        return scaling.length(state.point.x - start.x) > _RADIUS * jnp.maximum(size, first)
+        return scaling.length(state.point.x - start.x) > RADIUS * jnp.maximum(size, first)
 
     def going(state: State) -> jax.Array:
         steps = state.iterations - before[0]

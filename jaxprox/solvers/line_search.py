@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxprox._core.iteration import State
 from jaxprox._core.problem import Problem
-from jaxprox._jax.control import when
+from jaxprox._jax.control import when_or_select
 from jaxprox._jax.numerics import eps, quotient, reduce_together, sum_of
 from jaxprox._jax.types import ArrayLike, Scalar
 from jaxprox.losses.predictor import LinearPredictor, RowTerms
@@ -69,7 +69,7 @@ def search_toward(
         t = jnp.where(wanted, _quadratic_step(problem, state, target, predictions), 0)
         point, trials = evaluate(t, position(t)), jnp.int32(1)
     if g is not None:
-        point = when(
+        point = when_or_select(
             wanted,
             lambda p: problem.extend(p.x, p.cache),
             start._replace(x=position(t), cache=point),
@@ -108,5 +108,5 @@ def _lengthened(
         c = jnp.clip(1 - 1.5 * quotient(*jax.jvp(slope, (one,), (one,))), 1, 3)
         return jnp.where(problem.predicted_change(state.point, c * x) < 0, c, 1)
 
-    c = when(state.violation > _FAR, lengthen, jnp.ones_like(state.tol), z)
+    c = when_or_select(state.violation > _FAR, lengthen, jnp.ones_like(state.tol), z)
     return c * x, c * z

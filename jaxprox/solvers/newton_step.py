@@ -17,7 +17,7 @@ from jaxprox._core.optimality import (
 from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
 from jaxprox._core.valley import with_valley_test
-from jaxprox._jax.control import when
+from jaxprox._jax.control import when, when_or_select
 from jaxprox._jax.numerics import maxima, null_curvature, quotient, reduce_together, some
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox.hessians.base import Curvature, Feedback
@@ -276,7 +276,8 @@ def _test(
     if g:
         # A short move's own product keeps digits that the difference of two would lose.
         z, short = RowTerms.at(start).predictions, measuring is not None and measuring
-        along = when(wanted, lambda _, x: g.predict(x), z, jnp.where(short, move, direction.target))
+        moved = jnp.where(short, move, direction.target)
+        along = when_or_select(wanted, lambda _, x: g.predict(x), z, moved)
         predictions = jnp.where(short, z + along, along)
 
     def measure(_: PyTree, start: Point, move: jax.Array, along: jax.Array) -> PyTree:
@@ -293,7 +294,7 @@ def _test(
     length = jnp.fmin(decrement / jnp.sqrt(scaling.row_squares + decrement**2), 1)
     factor = jnp.ones_like(length)
     if measuring is not None:
-        length, factor = when(measuring, measure, (length, factor), start, move, along)
+        length, factor = when_or_select(measuring, measure, (length, factor), start, move, along)
         state = state._replace(conditioning=jnp.where(measuring, length, 0) / state.violation)
     return state, _Length(length, factor, predictions)
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxprox._core.iteration import State
 from jaxprox._jax.control import repeat, when
-from jaxprox._jax.numerics import eps, maxima
+from jaxprox._jax.numerics import eps, maxima, null_curvature, some
 from jaxprox._jax.types import PyTree
 from jaxprox._linalg.factor import Factor
 from jaxprox.losses.smooth import Point
@@ -15,6 +16,17 @@ from jaxprox.penalties.base import Pieces
 
 # Each round of refinement at least halves the residual, or is the last.
 _MAX_ROUNDS = 20
+# Rounding moves x along a null direction by ε over the ridge. With no kink to stop it, a first step
+# with this ridge is what makes an underdetermined fit the one of least norm to ten digits.
+_FIRST_RIDGE = 1e-6
+
+
+def least_ridge(diagonal: jax.Array, pieces: Pieces, outer: State) -> tuple[jax.Array, jax.Array]:
+    """What makes a Hessian safe to factorise, and what stands in for curvature where g is flat."""
+    scaling = outer.scaling
+    first = (outer.iterations == 0) & ~some(jnp.asarray(pieces.left < pieces.right))
+    share = jnp.where(first, _FIRST_RIDGE, null_curvature(diagonal)).astype(diagonal.dtype)
+    return share * diagonal, jnp.where(scaling.scale**2 > 2 * scaling.diagonal, scaling.scale**2, 0)
 
 
 class Pivoting(NamedTuple):
@@ -99,17 +111,18 @@ class PiecewiseQuadratic(NamedTuple):
             stationary=state.stationary & ~joins,
         )
         done = new.stationary
-        new = when(~done & ~between_kinks, self.step, new)
+        new = when(~done & ~between_kinks, lambda new: self.step(new, j, joins), new)
         # If rounding sent a violator straight back out, it would join again for ever.
         bounced = joins & ~new.factor.support[j] & (new.x[j] == state.x[j])
         return new, ~done & ~bounced & (new.steps < limit)
 
-    def step(self, state: Pivoting) -> Pivoting:
+    def step(self, state: Pivoting, newest: jax.Array, joined: jax.Array) -> Pivoting:
         """Go toward the minimiser on the support, and drop the first coordinate to meet a kink."""
         x, gradient, positive, factor, _, steps = state
         left, right, _, lower, upper = self.pieces
         slope = gradient + jnp.where(positive, right, left)
-        both = -factor.solve(slope)
+        # A violator joins a support on which x is optimal, so only its own slope is not zero.
+        both = -when(~joined, lambda _: factor.solve(slope), factor.solve_newest(newest, slope))
         direction = jnp.where(factor.support, both, 0)
         lower = jnp.where((left < right) & positive, jnp.maximum(lower, 0), lower)
         upper = jnp.where((left < right) & ~positive, jnp.minimum(upper, 0), upper)

@@ -10,6 +10,7 @@ from jaxprox._core.lagrangian import Lagrangian, exact_part, with_all_coupled
 from jaxprox._core.method import Method
 from jaxprox._core.polyhedral import Polyhedral, is_piecewise_linear
 from jaxprox._core.problem import Problem
+from jaxprox._core.shared_data import solves_in_chunks
 from jaxprox._core.working_set import Selection
 from jaxprox._jax.module import Module, is_traced
 from jaxprox._jax.sharding import is_sharded
@@ -35,6 +36,7 @@ from jaxprox.solvers.inner import InnerSolver
 from jaxprox.solvers.newton_step import NewtonMethod
 from jaxprox.solvers.polished import PolishedFISTA
 from jaxprox.solvers.prox_newton import ProxNewton
+from jaxprox.solvers.subspace import SubspaceNewton
 from jaxprox.solvers.thresholding import Thresholding
 from jaxprox.solvers.working_set import Screened, WorkingSet
 from jaxprox.steps import Armijo
@@ -217,7 +219,7 @@ def _screened(solver: Solver, problem: Problem, may_outgrow: bool) -> Method:
         return _screened(solver.solver, problem, may_outgrow)
     if not isinstance(solver, WorkingSet) or solver.needs_user_variables:
         return _unscreened(solver, problem)
-    part = jax.eval_shape(lambda p: Selection.empty(p, np.float32).subspace(p).problem, problem)
+    part = Selection.shape_of_subproblem(problem)
     outgrows = may_outgrow and size < problem.h.layout.shapes[0][0]
     on_all = _unscreened(solver, problem.without_matrices()) if outgrows else None
     return Screened(_unscreened(solver, part), on_all)
@@ -233,18 +235,21 @@ def _unscreened(solver: Solver, problem: Problem) -> InnerSolver:
         return solver
     matrix, h = solver.hessian.forms_matrix(problem), problem.h
     small = h.layout.size <= GRAM_LIMIT + 1 and not problem.matrix_free
+    diagonal = problem.remainder is None or problem.remainder.separable
+    direct = solver.hessian.exact and diagonal and solves_in_chunks(problem)
     inner: InnerSolver
-    if solver.inner is not None:
+    if solver.inner is not None and not (direct and solver.inner.solves_exactly):
         model = problem.replace(loss=_Model(matrix), remainder=None)
         inner = (
             FISTA()
             if solver.inner.solves_exactly and not small
             else _unscreened(solver.inner, model)
         )
+    elif direct and not h.iterative:
+        inner = SubspaceNewton() if h.piecewise_quadratic else PolishedFISTA()
     elif not matrix:
         by_entry = solver.hessian.exact and isinstance(problem.loss, Coordinatewise)
-        separable = h.separable and (problem.remainder is None or problem.remainder.separable)
-        inner = SweptFISTA() if by_entry and separable else FISTA()
+        inner = SweptFISTA() if by_entry and h.separable and diagonal else FISTA()
     elif h.piecewise_quadratic and small:
         inner = ActiveSet()
     else:

@@ -11,7 +11,7 @@ from jaxprox._core.method import Ending, Method, Request
 from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
 from jaxprox._core.working_set import Selection
-from jaxprox._jax.control import when
+from jaxprox._jax.control import when, when_or_select
 from jaxprox._jax.numerics import largest, quotient
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox.solvers.base import Solver, require_solver
@@ -146,7 +146,7 @@ class Screened(Method):
         partial &= request.idle + 1 < self.patience // 2
         gradient = part.put(own.point.gradient, jnp.where(stepped, 0, state.point.gradient))
         point = own.point._replace(x=part.put(own.point.x, zeros), gradient=gradient)
-        point = when(
+        point = when_or_select(
             ~partial & (stepped | ~complete), lambda p: problem.extend(p.x, p.cache), point
         )
         settled = ~growing & (selection.excess <= tol) & complete

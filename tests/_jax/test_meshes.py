@@ -1,5 +1,6 @@
 """Every entry point on four CPU devices, in each of JAX's ways to use them."""
 
+import gc
 import re
 
 import jax
@@ -207,3 +208,5 @@ def _release_programs():
     """These tests share none, and together theirs would use up the process's memory maps."""
     yield
     jax.clear_caches()
+    gc.unfreeze()
+    gc.collect()
