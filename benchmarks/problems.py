@@ -109,7 +109,7 @@ def ten_a_row(rng, n, p):
 
 
 def patches(seed, atoms=256, signals=1024):
-    """Sparse coding in float32. Atoms and signals are centred unit 8 × 8 patches of a photograph."""
+    """Sparse coding in float32. Atoms and signals are centred unit 8 × 8 patches of a photo."""
     from sklearn.datasets import load_sample_image
     from sklearn.feature_extraction.image import extract_patches_2d
 

@@ -26,7 +26,8 @@ from jaxprox.losses.base import Loss
 from jaxprox.losses.nonsmooth import Nonsmooth
 from jaxprox.penalties.coupled import Constraint
 from jaxprox.penalties.terms import Terms
-from jaxprox.solve import Settings, solve_within
+from jaxprox.solve import solve_within
+from jaxprox.solvers.plan import Settings
 
 # At λmax itself a piecewise linear loss has a whole segment of solutions. This many times the
 # default tolerance above it, the solver can tell that only zero is left.

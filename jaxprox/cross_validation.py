@@ -24,6 +24,10 @@ from jaxprox.solve import warn_unless_converged
 
 Measure = str | Callable[[jax.Array, jax.Array, jax.Array], ArrayLike] | None
 
+# Solutions that share a product with X and Cox's sums: enough for vector instructions, and few
+# enough for the cache.
+_SCORED_TOGETHER = 20
+
 
 class _Folds(NamedTuple):
     """Of each fold's held-out rows."""
@@ -260,7 +264,15 @@ def _deviances(g: LinearModel, xs: PyTree) -> jax.Array:
 
 
 def _losses(g: LinearModel, xs: PyTree) -> jax.Array:
-    return lax.map(lambda x: g.total(g.linear_part(x)), xs)
+    count = len(jax.tree.leaves(xs)[0])
+    # A divisor of the count leaves no remainder to compile.
+    together = max(k for k in range(1, _SCORED_TOGETHER + 1) if count % k == 0)
+
+    def of_some(xs: PyTree) -> jax.Array:
+        return jax.vmap(g.total, -1)(jax.vmap(g.linear_part, out_axes=-1)(xs))
+
+    stacked = jax.tree.map(lambda a: a.reshape(-1, together, *a.shape[1:]), xs)
+    return lax.map(of_some, stacked).ravel()
 
 
 @program

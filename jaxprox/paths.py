@@ -14,7 +14,6 @@ from jaxprox._core.driver import Options
 from jaxprox._core.padding import padded, trimmed
 from jaxprox._core.problem import Problem
 from jaxprox._core.run import Instance, Outcome
-from jaxprox._core.sequence import solve_in_order
 from jaxprox._core.shared_data import sharing_data
 from jaxprox._core.standardize import marked
 from jaxprox._input.arrays import as_count, as_data, as_scalar, extreme
@@ -26,7 +25,7 @@ from jaxprox._jax.numerics import quotient
 from jaxprox._jax.program import program
 from jaxprox._jax.progress import Progress
 from jaxprox._jax.tracing import Traced
-from jaxprox._jax.types import ArrayLike, PyTree
+from jaxprox._jax.types import ArrayLike, PyTree, Scalar
 from jaxprox._jax.varying import saved
 from jaxprox._jax.xla import is_eager
 from jaxprox.critical_lambda import allows_zero, at_infinity, despite_ties, threshold
@@ -36,7 +35,6 @@ from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Smooth
 from jaxprox.solution import Solution, Status
 from jaxprox.solve import (
-    Settings,
     conclude,
     configure,
     in_stages,
@@ -45,6 +43,8 @@ from jaxprox.solve import (
     start_for,
     warn_unless_converged,
 )
+from jaxprox.solvers.batches import solve_path
+from jaxprox.solvers.plan import Settings
 
 PenaltyFamily = Callable[[Any], Any]
 
@@ -353,13 +353,12 @@ def _path_solver(options: Options) -> Callable[..., tuple[Outcome, None]]:
     ) -> tuple[Outcome, None]:
         g = g if settings.plan.solver.needs_user_variables else g.for_many_solves()
 
-        def instance(k: jax.Array) -> Instance:
+        def element(k: Scalar) -> tuple[Instance, jax.Array | None]:
             terms = family(lambdas[k])
             fine = valid & (lambdas[k] >= 0) & all_hold(rules_within(terms))
-            return settings.instance(
-                settings.plan.reformulated(Problem(g, terms), lambdas.dtype), fine
-            )
+            problem = settings.plan.reformulated(Problem(g, terms), lambdas.dtype)
+            return settings.instance(problem, fine), x0
 
-        return solve_in_order(instance, jnp.argsort(-lambdas), count, x0, options), None
+        return solve_path(settings.plan, element, jnp.argsort(-lambdas), count, options), None
 
     return serial_vmap(solve_all, for_batch=sharing_data)

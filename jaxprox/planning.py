@@ -22,6 +22,7 @@ from jaxprox.losses.linear import LinearModel
 from jaxprox.operators.dense import Dense
 from jaxprox.operators.sparse import Sparse
 from jaxprox.solve import parametrize
+from jaxprox.solvers.active_set import ActiveSet
 from jaxprox.solvers.as_published import AsPublished
 from jaxprox.solvers.augmented_lagrangian import MethodOfMultipliers
 from jaxprox.solvers.base import Solver
@@ -32,6 +33,7 @@ from jaxprox.solvers.newton_step import NewtonMethod
 from jaxprox.solvers.plan import Plan, make_plan
 from jaxprox.solvers.polished import PolishedFISTA
 from jaxprox.solvers.published_newton import PublishedNewton
+from jaxprox.solvers.subspace import SubspaceNewton
 from jaxprox.solvers.working_set import Screened
 
 _NAMES: dict[type, str] = {
@@ -41,6 +43,7 @@ _NAMES: dict[type, str] = {
     PublishedNewton: "ProxNewton",
     Screened: "WorkingSet",
     PolishedFISTA: "FISTA with direct solves on the support",
+    SubspaceNewton: "FISTA and Newton steps",
     SweptFISTA: "FISTA after coordinate descent",
 }
 _STORAGE: dict[type, str] = {Dense: "a dense matrix", Sparse: "a sparse matrix"}
@@ -103,7 +106,7 @@ def plan(
     working set:  up to 128 rows of x
     padding:      none
     vmap over λ:  as a path, with warm starts
-    accelerator:  a vmap over λ is vectorised, with no working set and FISTA inside
+    accelerator:  FISTA and Newton steps inside; a vmap over λ is vectorised, with no working set
     """
     eager, found = is_eager(g, h, x0, args, solver), []
 
@@ -140,6 +143,8 @@ def _described(
     batch, accelerator = _in_a_batch(given, chosen)
     if isinstance(newton, NewtonMethod) and isinstance(newton.inner, SweptFISTA):
         accelerator = "no coordinate descent; " + accelerator
+    if isinstance(newton, NewtonMethod) and isinstance(newton.inner, ActiveSet):
+        accelerator = f"{_NAMES[SubspaceNewton]} inside; {accelerator}"
     if isinstance(newton, ConstrainedNewton) and newton.pivots:
         accelerator = "only the interior point method; " + accelerator
     return SolvePlan(_structure(given, problem), name, inner, size, padding, batch, accelerator)
@@ -153,14 +158,19 @@ def _problem(arguments: Arguments, chosen: Plan) -> Problem:
 def _in_a_batch(given: Arguments, chosen: Plan) -> tuple[str, str]:
     """How a `vmap` over λ runs on a CPU and on an accelerator. It is never padded."""
     problem = _problem(given, chosen)
-    shared = sharing_data(_BATCH, jax.tree.map(lambda _: False, problem), problem)
+    shared = sharing_data(_BATCH, flags := jax.tree.map(lambda _: False, problem), problem)
     alone, together = (list(_nested(chosen.method(each))) for each in (problem, shared))
     changes = ["no working set"] * (_working_set(alone, problem) > _working_set(together, shared))
-    if (inner := _inner_solver(together)) != _inner_solver(alone):
+    if (inner := _inner_solver(together)) not in (_inner_solver(alone), _NAMES[SubspaceNewton]):
         changes.append(f"{inner} inside")
     accelerator = "a vmap over λ is vectorised" + ", with " * bool(changes) + " and ".join(changes)
-    batch = "as a path, with warm starts" if chosen.runs_as_path(problem) else "one after another"
-    return batch + ", in one kernel" * chosen.starts_with_one_step(problem), accelerator
+    if chosen.runs_as_path(problem):
+        in_blocks = " and one check for many" * chosen.runs_in_blocks(problem)
+        return "as a path, with warm starts" + in_blocks, accelerator
+    fused = chosen.starts_with_one_step(problem) or chosen.runs_in_one_kernel(
+        problem, flags, _BATCH
+    )
+    return "one after another" + ", in one kernel" * fused, accelerator
 
 
 def _nested(method: Method) -> Iterator[Method]:

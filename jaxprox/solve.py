@@ -1,10 +1,8 @@
 """The entry point: check, solve without derivatives, attach derivatives."""
 
 import contextvars
-import functools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,49 +18,27 @@ from jaxprox._core.fixed_point import Factorisation
 from jaxprox._core.implicit import or_nan
 from jaxprox._core.padding import padded, trimmed
 from jaxprox._core.problem import Problem
-from jaxprox._core.run import Instance, Outcome, solve_one
-from jaxprox._core.sequence import solve_in_order
-from jaxprox._core.shared_data import sharing_data
+from jaxprox._core.run import Outcome
 from jaxprox._core.standardize import in_units, standardized
 from jaxprox._core.warm_start import cold_start
 from jaxprox._input.arrays import as_count, as_scalar, cast
 from jaxprox._input.rules import nonnegative
-from jaxprox._jax.batching import serial_vmap, where_needed
+from jaxprox._jax.batching import where_needed
 from jaxprox._jax.layout import ravel
-from jaxprox._jax.module import Rule, all_hold, enforce, is_traced, rules_within
+from jaxprox._jax.module import Rule, all_hold, enforce, is_traced
 from jaxprox._jax.program import program
-from jaxprox._jax.types import ArrayLike, PenaltyTree, PyTree, Scalar
+from jaxprox._jax.types import ArrayLike, PenaltyTree, PyTree
 from jaxprox._jax.varying import saved
 from jaxprox._jax.xla import is_eager, without_constant_folding
 from jaxprox.losses.base import Loss, Objective, Parametrization
 from jaxprox.solution import ConvergenceWarning, Solution, Stats, Status
 from jaxprox.solvers.base import Solver
+from jaxprox.solvers.batches import batched_solver
 from jaxprox.solvers.constrained_newton import in_one_step, without_pivots
-from jaxprox.solvers.plan import Plan, changes_basis, make_plan
+from jaxprox.solvers.plan import Settings, changes_basis, make_plan
 from jaxprox.solvers.smoothing import smoothed
 
 WARNING_CATEGORY = contextvars.ContextVar("WARNING_CATEGORY", default=ConvergenceWarning)
-
-
-class Settings(NamedTuple):
-    """What may be traced about a run."""
-
-    plan: Plan
-    tol: jax.Array
-    max_iter: ArrayLike
-    smoothing: jax.Array | None = None
-
-    def rules(self) -> list[Rule]:
-        tol = Rule("tol must be non-negative.", lambda tol: tol >= 0, (self.tol,))
-        smoothing = [] if self.smoothing is None else [nonnegative("smoothing", self.smoothing)]
-        return [tol, *smoothing, *rules_within(self.plan)]
-
-    def complete(self) -> "Settings":
-        """With steps on all of x, for a caller that can't run the solve again."""
-        return self._replace(plan=self.plan.replace(may_outgrow=True))
-
-    def instance(self, problem: Problem, valid: jax.Array) -> Instance:
-        return Instance(problem, self.plan.method(problem), self.tol, self.max_iter, valid)
 
 
 def minimize(
@@ -222,33 +198,6 @@ def conclude(
     return solution if slopes is None else solution.replace(_subgradient=slopes)
 
 
-@functools.cache
-def _batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisation | None]]:
-    """`solve_one`, with a `vmap` rule that follows the plan."""
-
-    def solve(problem: Problem, x0: ArrayLike, settings: Settings, valid: jax.Array) -> PyTree:
-        return solve_one(settings.instance(problem, valid), x0, options)
-
-    def as_path(arguments: Callable[[Scalar], PyTree], size: int) -> Outcome:
-        def instance(k: jax.Array) -> Instance:
-            problem, _, settings, valid = arguments(k)
-            return settings.instance(problem, valid)
-
-        first, x0, settings, _ = arguments(0)
-        ones = jnp.ones(first.h.layout.size, settings.tol.dtype)
-        strengths = jax.vmap(lambda k: arguments(k)[0].h(ones))(jnp.arange(size))
-        # A user who limits the steps expects those of a lone solve.
-        warm_start = settings.max_iter == settings.plan.solver.max_iter
-        return solve_in_order(instance, jnp.argsort(-strengths), size, x0, options, warm_start)
-
-    def shortcut(batched: PyTree, args: PyTree) -> Callable[..., Outcome] | None:
-        if options.history_rows or options.verbose or not args[2].plan.runs_as_path(args[0]):
-            return None
-        return None if any(jax.tree.leaves((batched[0].loss, batched[1]))) else as_path
-
-    return serial_vmap(solve, shortcut=shortcut, for_batch=sharing_data)
-
-
 def solve_within(
     arguments: Arguments, settings: Settings, *, options: Options
 ) -> tuple[Solution, jax.Array | None]:
@@ -259,9 +208,8 @@ def solve_within(
     valid = all_hold([] if options.checked else [*arguments.rules(), *settings.rules()])
     started = problem.replace(warm_start=arguments.warm_start)
     fixed = lax.stop_gradient((started, start_for(arguments, form), settings, valid))
-    watched = options.history_rows or options.verbose
-    direct = settings.plan.starts_with_one_step(problem) and not watched
-    solve = _directly if direct else _batched_solver(options)
+    direct = settings.plan.starts_with_one_step(problem) and not options.watched
+    solve = _directly if direct else batched_solver(options)
     outcome, factorisation = saved(solve(*fixed))
     return conclude(given, problem, form, settings, outcome, factorisation), outcome.outgrown
 

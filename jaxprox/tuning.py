@@ -28,7 +28,8 @@ from jaxprox.inference import compute, left_out_losses, require_single_rows
 from jaxprox.losses.base import Loss, Objective
 from jaxprox.losses.linear import LinearModel
 from jaxprox.solution import ConvergenceWarning, Solution
-from jaxprox.solve import Settings, configure, solve_within, warn_unless_converged
+from jaxprox.solve import configure, solve_within, warn_unless_converged
+from jaxprox.solvers.plan import Settings
 
 # The opening sweep lowers log λ by this much a step: finer than the basins worth finding.
 _STRIDE = 0.25

@@ -3,6 +3,7 @@
 import argparse
 import collections
 import concurrent.futures
+import functools
 import multiprocessing
 
 from benchmarks.stress import combined, polyhedral, problems, run
@@ -17,9 +18,15 @@ def main():
     parser.add_argument("--processes", type=int, default=2)
     parser.add_argument("--combined", action="store_true", help="sums, constraints and kinks")
     parser.add_argument("--polyhedral", action="store_true", help="linear and quadratic programs")
+    parser.add_argument("--accelerator", action="store_true", help="the branches for a GPU or TPU")
+    parser.add_argument("--batch", action="store_true", help="each solve is one of a vmap")
     options, total = parser.parse_args(), collections.Counter()
     other = polyhedral if options.polyhedral else combined if options.combined else None
     programs, outcomes = (other or problems).programs, (other or run).outcomes
+    if options.accelerator or options.batch:
+        if other:
+            parser.error("--accelerator and --batch are for the main run")
+        outcomes = functools.partial(outcomes, accelerator=options.accelerator, batch=options.batch)
     chosen = list(programs(options.programs, options.seed))
     numbers = options.only or range(len(chosen))
     seeds = [[(options.seed, k, j) for j in range(options.each)] for k in numbers]

@@ -1,6 +1,8 @@
 """Solving one program's problems with the defaults."""
 
 import collections
+import functools
+import unittest.mock
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ import jaxprox as jp
 from benchmarks.stress import judge
 from benchmarks.stress.problems import CLASSES, GROUP, draw
 from jaxprox import losses, penalties
+from jaxprox._jax.platform import as_accelerator
 
 LOSSES = {
     "squares": losses.LeastSquares,
@@ -57,12 +60,21 @@ def solve(program, X, y, t):
     return fit.replace(x=jnp.concatenate([fit.x[0], fit.x[1][None]])) if program.intercept else fit
 
 
-def outcomes(program, seeds):
+def in_a_batch(program, X, y, t):
+    """The same, as the last element of a `vmap` over the penalty's parameter."""
+    # These problems are so small that a vectorised batch would be allowed to copy X.
+    with unittest.mock.patch("jaxprox._core.shared_data._SMALL", 0):
+        fits = jax.vmap(lambda c: solve(program, X, y, c * t))(jnp.array([8, 4, 2, 1], t.dtype))
+    return jax.tree.map(lambda leaf: leaf[-1], fits)
+
+
+def outcomes(program, seeds, accelerator=False, batch=False):
     """The tally of one program's outcomes, and a line for each problem that is not a success."""
-    compiled, tally, lines = jax.jit(lambda *data: solve(program, *data)), collections.Counter(), []
+    compiled = jax.jit(functools.partial(in_a_batch if batch else solve, program))
+    tally, lines = collections.Counter(), []
     for seed in seeds:
         data = draw(np.random.default_rng(seed), program)
-        with jax.enable_x64(program.dtype == np.float64):
+        with jax.enable_x64(program.dtype == np.float64), as_accelerator(accelerator):
             fit, errors = jax.device_get(compiled(*data[1:])), None
         kind, outcome = program.dtype.__name__ + ", plain function" * program.plain, "not converged"
         with np.errstate(all="ignore"):

@@ -28,6 +28,11 @@ class Options(NamedTuple):
     bar: Progress | None = None
     """Advanced after each solve of a sequence."""
 
+    @property
+    def watched(self) -> bool:
+        """Whether the user sees the steps, so that each solve must take its own."""
+        return bool(self.history_rows or self.verbose or self.bar)
+
     def blank_history(self, dtype: DType) -> History | None:
         if not self.history_rows:
             return None

@@ -27,6 +27,8 @@ from jaxprox.penalties.terms import PROX_ACCURACY, Dual
 _NOISE_SHARE = 0.1
 # A fit with no residual has only its predictions' range for a unit, of which this share counts.
 _RANGE_SHARE = 0.01
+# The test allows an error of tol^½ and rounding about tol. A step longer than this power is taken.
+GAINS_DIGITS = 0.75
 
 
 def kkt_violation(
@@ -100,6 +102,17 @@ def change_in_predictions(
     change = jnp.maximum(factor * change - 8 * eps(z) * jnp.maximum(high, low), 0)
     residual = quotient(scaling.row_slopes, scaling.row_curvatures)
     return _share(change, residual + _RANGE_SHARE * (high + low))
+
+
+def step_bound(
+    problem: Problem, point: Point, scaling: Scaling, conditioning: jax.Array
+) -> jax.Array:
+    """A bound on that for least squares, in the root mean square, by `Factor.conditioning`."""
+    move = problem.forward_backward(point, scaling.step, None)[0] - point.x
+    # Rounding hides so much of each entry's move.
+    length = jnp.sqrt(conditioning * scaling.square(jnp.abs(move) + eps(move) * jnp.abs(point.x)))
+    residual = quotient(scaling.row_slopes, jnp.sqrt(scaling.row_curvatures))
+    return _share(length, residual + _RANGE_SHARE * jnp.sqrt(scaling.row_squares))
 
 
 def relative_decrement(

@@ -55,9 +55,8 @@ class Polyhedral(Problem):
         self.ridges = ridges_of(problem.h, dtype)
         if self.quadratic:
             own = lax.stop_gradient(self.replace())
-            if g := own.predictor:  # Least squares curves alike for any response.
-                blank = g.model.replace(y=jnp.zeros(g.model.y.shape, dtype), offset=None)
-                own = own.replace(loss=g.replace(model=blank))
+            if g := own.predictor:
+                own = own.replace(loss=g.without_response(dtype))
             self.constant = own.curvature(own.g.evaluate(jnp.zeros(self.h.layout.size, dtype)))
 
     @property

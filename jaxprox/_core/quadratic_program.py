@@ -181,9 +181,9 @@ class QuadraticProgram(NamedTuple):
 
 
 def power_of_two(size: jax.Array) -> jax.Array:
-    """One within a factor of two of a positive size, and exactly such, which `exp2` is not."""
-    mantissa, _ = jnp.frexp(size)
-    return size / (2 * mantissa)
+    """The greatest that is at most a positive size, and exactly such, which `exp2` is not."""
+    # Rounding to the nearest. `frexp` would take a bitcast, which a TPU refuses for float64.
+    return lax.reduce_precision(0.750001 * size, jnp.finfo(size.dtype).nexp, 0)
 
 
 def _or_one(size: jax.Array) -> jax.Array:

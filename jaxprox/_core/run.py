@@ -1,5 +1,6 @@
 """One solve in the solver's variables, from its start to its status."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jaxprox._core.iteration import State, work
 from jaxprox._core.method import Ending, Method
 from jaxprox._core.problem import Problem
 from jaxprox._jax.numerics import eps, largest, some
-from jaxprox._jax.types import PyTree
+from jaxprox._jax.types import PyTree, Scalar
 from jaxprox.losses.smooth import Point
 from jaxprox.solution import History, Status
 
@@ -25,6 +26,10 @@ class Instance(NamedTuple):
     tol: jax.Array
     max_iter: jax.Array
     valid: jax.Array
+
+
+Elements = Callable[[Scalar], tuple[Instance, jax.Array | None]]
+"""A batch, as a function from an element's number to its instance and its start."""
 
 
 class Outcome(NamedTuple):
@@ -46,12 +51,16 @@ def solve_one(instance: Instance, x0: jax.Array | None, options: Options) -> tup
 
 def first_state(instance: Instance, x0: jax.Array | None) -> State:
     problem, method, tol, *_ = instance
-    x = jnp.zeros(problem.h.layout.size, tol.dtype) if x0 is None else x0
+    state = State.at(problem, first_point(instance, x0), tol, work(evaluations=1))
+    return method.begin(problem, state)
+
+
+def first_point(instance: Instance, x0: jax.Array | None) -> Point:
+    problem = instance.problem
+    x = jnp.zeros(problem.h.layout.size, instance.tol.dtype) if x0 is None else x0
     at_zero = x0 is None and not any(each.constrains for each in problem.h.penalties)
     at_zero &= problem.h.piecewise_quadratic
-    point = evaluate(problem, x if at_zero else problem.feasible(x), at_zero)
-    state = State.at(problem, point, tol, work(evaluations=1))
-    return method.begin(problem, state)
+    return evaluate(problem, x if at_zero else problem.feasible(x), at_zero)
 
 
 def evaluate(problem: Problem, x: jax.Array, at_zero: bool = False) -> Point:

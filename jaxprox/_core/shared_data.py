@@ -1,15 +1,16 @@
 """Keeping a vectorised batch of solves, or of derivatives, from copying the data that it shares."""
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxprox._core.problem import Problem
 from jaxprox._core.working_set import Selection
+from jaxprox._jax.batching import nominal
 from jaxprox._jax.control import precise
 from jaxprox._jax.sharding import devices_of
 from jaxprox._jax.types import PyTree
@@ -34,7 +35,7 @@ def sharing_data(size: int, batched: PyTree, args: PyTree) -> PyTree:
         if not isinstance(g, Smooth) or g.matrix_free:
             return g
         pairs = zip(jax.tree.leaves(g), jax.tree.leaves(flags), strict=True)
-        entries, own = max(((a.size // size**flag, flag) for a, flag in pairs), default=(0, True))
+        entries, own = max(((math.prod(a.shape[f:]), f) for a, f in pairs), default=(0, True))
         shared = not own and size >= _COPIES and size * entries > _SMALL
         return g.replace(matrix_free=True, shares_data=True) if shared else g
 
@@ -66,10 +67,10 @@ def in_chunks(function: Callable[..., T]) -> Callable[..., T]:
 
         mapped = [a for a, flag in zip(leaves, flags, strict=True) if flag]
         problem = _alone(arguments(leaves, [a[0] for a in mapped])[0])
-        data = max(size * problem.h.layout.size, *(a.size for a in jax.tree.leaves(problem.loss)))
+        results = nominal(size) * problem.h.layout.size
+        data = max(results, *(a.size for a in jax.tree.leaves(problem.loss)))
         most = max(_COPIES * data, _SMALL) // _entries_of_a_direct_solve(problem)
-        count = _number_of_chunks(size, max(most, 1), devices_of(mapped))
-        width = -(-size // count)
+        count, width = _chunks(size, max(most, 1), devices_of(mapped))
 
         def chunked(a: jax.Array) -> jax.Array:
             # Each chunk takes from all along the batch, and so from every device.
@@ -82,18 +83,23 @@ def in_chunks(function: Callable[..., T]) -> Callable[..., T]:
             return lax.map(jax.vmap(lambda each: alone(*arguments(leaves, each))), chunks)
 
         result = jax.tree.map(
-            lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:])[:size], run(leaves)
+            lambda a: lax.collapse(a.swapaxes(0, 1), 0, 2)[:size],
+            run(leaves),
         )
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
 
 
-def _number_of_chunks(size: int, most: int, devices: int) -> int:
-    if devices == 1 or size % devices:
-        return -(-size // most)
-    own = size // devices  # Padding would move elements between devices.
-    return next(k for k in range(-(-own // most), own + 1) if own % k == 0)
+def _chunks(size: int, most: int, devices: int) -> tuple[int, int]:
+    """Their number and their width, which is at most `most` on each device."""
+    if jax.export.is_symbolic_dim(size):
+        return size, 1  # No other division of it can be proved to cover it.
+    count = -(-size // most)
+    if devices > 1 and not size % devices:  # Padding would move elements between devices.
+        own = size // devices
+        count = next(k for k in range(-(-own // most), own + 1) if own % k == 0)
+    return count, -(-size // count)
 
 
 def _alone(problem: Problem) -> Problem:
@@ -106,4 +112,4 @@ def _entries_of_a_direct_solve(problem: Problem) -> int:
         problem = Selection.shape_of_subproblem(problem)
     if not problem.loss.forms_matrix(size := problem.h.layout.size):
         return 0
-    return max([size * size, *(int(np.prod(a.shape)) for a in jax.tree.leaves(problem.loss))])
+    return max([size * size, *(math.prod(a.shape) for a in jax.tree.leaves(problem.loss))])

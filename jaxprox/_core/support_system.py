@@ -1,13 +1,17 @@
 """The derivative's linear system, solved on the support."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
 from jaxprox._core.fixed_point import Factorisation, FixedPoint
 from jaxprox._core.problem import Problem
 from jaxprox._core.shared_data import in_chunks, sharing_data, solves_in_chunks
+from jaxprox._core.shared_hessian import hessian_of, shares_hessian, solve_on_each
 from jaxprox._core.working_set import Selection, top_rows
-from jaxprox._jax.batching import serial_vmap
+from jaxprox._jax.batching import Shortcut, redo, serial_vmap
 from jaxprox._jax.control import select, when
 from jaxprox._jax.numerics import eps, largest, quotient
 from jaxprox._jax.types import PyTree, Scalar
@@ -119,5 +123,25 @@ def _only_right_sides(*batched: PyTree) -> bool:
     return not any(jax.tree.leaves(batched[:-1]))
 
 
+def _shortcut(size: int, batched: PyTree, args: PyTree) -> Shortcut | None:
+    shared = shares_hessian(args[0], batched[0], size)
+    return functools.partial(_solve_sharing_hessian, size) if shared else None
+
+
+def _solve_sharing_hessian(size: int, arguments: Callable[[Scalar], PyTree]) -> jax.Array:
+    def unscaled(k: jax.Array) -> tuple[jax.Array, ...]:
+        """M is H, plus the penalty's ridge, scaled on each side by the first of these."""
+        problem, found, _, rhs = arguments(k)
+        point = problem.g.evaluate(found.x)._replace(gradient=found.gradient)
+        system = system_at(problem, point, found.step, None)
+        scale = jnp.where(found.trusted, system.root * system.P(jnp.ones_like(rhs)), 0)
+        return scale, problem.h.pieces(rhs.dtype).ridge + jnp.zeros_like(rhs), rhs
+
+    scales, ridges, sides = jax.vmap(unscaled)(jnp.arange(size))
+    H = hessian_of(arguments(0)[0], sides.dtype)
+    solutions, regular = solve_on_each(H, ridges, scales > 0, quotient(sides, scales))
+    return redo(~regular, lambda k: _solve_one(*arguments(k)), quotient(solutions, scales))
+
+
 # The columns of a Jacobian share one factorisation, so they are vectorised everywhere.
-solve_on_support = serial_vmap(_solve, _only_right_sides, for_batch=sharing_data)
+solve_on_support = serial_vmap(_solve, _only_right_sides, _shortcut, for_batch=sharing_data)

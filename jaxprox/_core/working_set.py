@@ -14,6 +14,7 @@ from jaxprox._jax.types import DType, Scalar
 from jaxprox.losses.smooth import Point, Restrictable, Smooth
 from jaxprox.operators.base import Reuse
 from jaxprox.operators.tiles import TILE
+from jaxprox.penalties.terms import Terms
 
 
 class Subspace(NamedTuple):
@@ -74,18 +75,16 @@ class Selection(NamedTuple):
         loss = cast(Restrictable, problem.loss).restrict(rows, count)
         return cls(**unknown | {"rows": rows, "used": count, "loss": loss})  # type: ignore[arg-type]
 
-    def updated(self, problem: Problem, point: Point, step: jax.Array) -> Self:
-        """The set with the worst KKT violators added. If it is full, its zero rows leave."""
+    def updated(self, problem: Problem, point: Point, step: jax.Array, least: int = 0) -> Self:
+        """The set with the worst KKT violators added. If it is full, its zero rows leave.
+
+        As many may join as there are nonzero rows, or `least`: by default a quarter of the set.
+        """
         x, size, h = point.x, self.rows.size, problem.h
-
-        def moves(gradient: jax.Array) -> jax.Array:
-            # With one step for all, a zero row moves by the amount that its gradient exceeds λ.
-            return h.by_row(jnp.abs(h.prox(x - step * gradient, jnp.full_like(x, step), None)[0]))
-
         anew = ~self.fits
         nonzero, violation, members = (
             h.by_row(jnp.abs(x)) > 0,
-            moves(point.gradient),
+            moves_by_row(h, x, point.gradient, step),
             self.members & ~anew,
         )
         violating = ~nonzero & (violation > 0)
@@ -97,14 +96,14 @@ class Selection(NamedTuple):
 
         def choose(old: Self, problem: Problem, gradient: jax.Array) -> Self:
             # The support at most doubles, since most early violators turn out not to matter.
-            room = jnp.maximum(support, size // 4)
+            room = jnp.maximum(support, least or size // 4)
             append = ~anew & (missing == 0) & (old.used + jnp.minimum(outside, TILE) <= size)
             kept = jnp.where(append, old.used, 0)
             held, joining = jnp.where(append, kept, support), jnp.where(append, outside, violators)
             # Tiles are filled up with the rows that are nearest to a violation.
             count = held + jnp.minimum(joining, room)
             count = jnp.minimum(count + -(count + len(h.penalties) - 1) % TILE, size)
-            nearness = moves(jnp.where(x == 0, 3 * gradient, gradient))
+            nearness = moves_by_row(h, x, jnp.where(x == 0, 3 * gradient, gradient), step)
             most, nearest = maxima(
                 jnp.where(nonzero, 0, violation), jnp.where(nonzero, 0, nearness)
             )
@@ -118,6 +117,12 @@ class Selection(NamedTuple):
         unchanged = self._replace(kept=self.used, excess=jnp.zeros_like(self.excess))
         new = when(fits & (anew | (outside > 0)), choose, unchanged, problem, point.gradient)
         return new._replace(fits=fits, violators=outside)
+
+    def unchanged(self, problem: Problem) -> jax.Array:
+        """The entries at the end of the restricted x that the last update left as they were."""
+        others, size = len(problem.h.penalties) - 1, problem.h.positions(self.rows).size
+        kept = jnp.where(self.kept < self.used, self.kept + others, size)
+        return jnp.where(self.kept > 0, kept, 0)
 
     def holding(self, problem: Problem, rows: jax.Array, count: jax.Array, kept: Scalar) -> Self:
         """The set of the last `used` rows, of which the last `kept` are as before."""
@@ -136,6 +141,11 @@ class Selection(NamedTuple):
         )
         used = part.h.per_entry(last(self.used, self.rows.size))
         return Subspace(part, h.positions(self.rows.astype(jnp.uint32)), used)
+
+
+def moves_by_row(h: Terms, x: jax.Array, gradient: jax.Array, step: jax.Array) -> jax.Array:
+    """With one step for all, a zero row moves by the amount that its gradient exceeds λ."""
+    return h.by_row(jnp.abs(h.prox(x - step * gradient, jnp.full_like(x, step), None)[0]))
 
 
 def top_rows(priority: jax.Array, count: int) -> jax.Array:

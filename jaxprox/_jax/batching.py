@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._jax.control import precise, when
-from jaxprox._jax.layout import structure_of
+from jaxprox._jax.layout import put_row, structure_of
 from jaxprox._jax.platform import by_platform
 from jaxprox._jax.sharding import is_sharded, may_be_sharded
-from jaxprox._jax.types import ArrayLike, PyTree
+from jaxprox._jax.types import ArrayLike, PyTree, Scalar
 
 T = TypeVar("T")
+Shortcut = Callable[[Callable[[Scalar], PyTree]], PyTree]
+"""All the results of a batch, from a function that gives an element's arguments by its number."""
 
 
 @jax.custom_batching.custom_vmap
@@ -26,10 +28,15 @@ def in_all_lanes(mask: jax.Array) -> jax.Array:
 in_all_lanes.def_vmap(lambda size, batched, masks: (in_all_lanes(jnp.all(masks, axis=0)), False))
 
 
+def nominal(size: int) -> int:
+    """The size to plan a batch for. One that is exported with a symbolic size may be large."""
+    return 1024 if jax.export.is_symbolic_dim(size) else max(size, 1)
+
+
 def serial_vmap(
     function: Callable[..., tuple[PyTree, PyTree]],
     together: Callable[..., bool] = lambda *batched: False,
-    shortcut: Callable[[PyTree, PyTree], Any] = lambda batched, args: None,
+    shortcut: Callable[[int, PyTree, PyTree], Shortcut | None] = lambda size, batched, args: None,
     for_batch: Callable[[int, PyTree, PyTree], PyTree] = lambda size, batched, args: args,
     only_on_cpu: bool = False,
 ) -> Callable[..., tuple[PyTree, PyTree]]:
@@ -41,10 +48,10 @@ def serial_vmap(
     argument that tells what is batched. The result cannot be differentiated.
 
     `function` returns its result and a by-product, which is too large to keep for each element
-    and so is zero in a batch. `shortcut`, given those booleans and the arguments, may return a
-    faster way to all results on a CPU. That takes a function from an element's number to its
-    arguments, and their count. `for_batch` may change what is static in the arguments of a batch
-    that is vectorised. A function that runs `only_on_cpu` is spared tracing for anything else.
+    and so is zero in a batch. `shortcut`, given the batch's size, those booleans and the
+    arguments, may return a faster way for a CPU. `for_batch` may change what is static in the
+    arguments of a batch that is vectorised. A function that runs `only_on_cpu` is spared tracing
+    for anything else.
     """
     function = jax.jit(function)  # Traced once, though the rule calls it several times.
     wrapped = jax.custom_batching.custom_vmap(function)
@@ -63,20 +70,21 @@ def serial_vmap(
             return jax.tree.unflatten(structure, [next(own) if flag else a for a, flag in pairs])
 
         def vectorised() -> PyTree:
-            adapted = structure_of(args if alike else for_batch(max(size, 1), tuple(batched), args))
+            adapted = structure_of(
+                args if alike else for_batch(nominal(size), tuple(batched), args)
+            )
             solve = jax.vmap(lambda each: function(*arguments(each, adapted))[0], axis_size=size)
             return solve(mapped)
 
         def serial() -> PyTree:
-            run_all = shortcut(batched, args) if size else None
+            run_all = shortcut(size, batched, args) if size != 0 else None
             if run_all is None:
                 return lax.map(lambda each: wrapped(*arguments(each))[0], mapped)
 
             def run(*leaves: jax.Array) -> tuple[PyTree, None]:
                 pairs = list(zip(leaves, flags, strict=True))
                 return run_all(
-                    lambda k: jax.tree.unflatten(structure, [a[k] if f else a for a, f in pairs]),
-                    size,
+                    lambda k: jax.tree.unflatten(structure, [a[k] if f else a for a, f in pairs])
                 ), None
 
             return serial_vmap(run)(*leaves)[0]  # So that an outer `vmap` is serial too.
@@ -105,16 +113,26 @@ def where_needed(needed: jax.Array, function: Callable[..., T], otherwise: T, *a
     return when(needed, lambda value, *args: run(needed, value, *args)[0], otherwise, *args)
 
 
+def redo(failed: jax.Array, solve: Callable[[jax.Array], T], results: T) -> T:
+    """A batch's results, with `solve(k)` in place of each that has failed."""
+
+    def mend(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        k = lax.argmax(carry[0], 0, jnp.int32)
+        return put_row(carry, k, (False, solve(k)))
+
+    return lax.while_loop(lambda carry: jnp.any(carry[0]), mend, (failed, results))[1]
+
+
 @functools.cache
 def _unless_done(function: Callable[..., T]) -> Callable[..., tuple[T, None]]:
-    def skipping(arguments: Callable[[jax.Array], PyTree], size: int) -> T:
-        def one(k: jax.Array) -> T:
-            needed, value, *args = arguments(k)
-            return when(needed, lambda *given: run(needed, *given)[0], value, *args)
+    def skipping(size: int, arguments: Callable[[Scalar], PyTree]) -> T:
+        failed, values = jax.vmap(lambda k: arguments(k)[:2])(jnp.arange(size))
+        return redo(failed, lambda k: run(*arguments(k))[0], values)
 
-        return lax.map(one, jnp.arange(size))
-
-    run = serial_vmap(lambda _, value, *args: (function(*args), None), shortcut=lambda *_: skipping)
+    run = serial_vmap(
+        lambda _, value, *args: (function(*args), None),
+        shortcut=lambda size, *_: functools.partial(skipping, size),
+    )
     return run
 
 

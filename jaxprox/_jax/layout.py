@@ -60,3 +60,13 @@ def copy_to_device(array: np.ndarray, dtype: DType) -> jax.Array:
 def structure_of(tree: PyTree, is_leaf: Any = None) -> Any:
     """`jax.tree.structure`, whose own return type mypy can't resolve."""
     return jax.tree.structure(tree, is_leaf)
+
+
+def row_of(table: PyTree, index: jax.Array) -> PyTree:
+    """That of each leaf."""
+    return jax.tree.map(lambda every: every[index], table)
+
+
+def put_row(table: PyTree, index: jax.Array, row: PyTree) -> PyTree:
+    """The table with that row of each leaf set."""
+    return jax.tree.map(lambda every, own: every.at[index].set(own), table, row)

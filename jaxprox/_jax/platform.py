@@ -24,3 +24,8 @@ def by_platform(
     if platform is not None:
         return (cpu if platform == "cpu" else accelerator)(*args)
     return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
+
+
+def has_float64() -> bool:
+    """Whether the default device does. A TPU has none."""
+    return jax.default_backend() != "tpu"

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._jax.numerics import reduce_together
+from jaxprox._jax.numerics import reduce_together, sum_of
 from jaxprox._jax.types import Scalar
 
 # Up to this size a product with all rows, most of them unused, costs less than a loop over some.
@@ -86,7 +86,7 @@ class Factor(NamedTuple):
         # On an indefinite H rows can grow without bound, and an overflow would outlive them.
         row = jnp.where(jnp.abs(row) < jnp.finfo(row.dtype).max ** 0.49, row, 0)
         rows = lax.dynamic_update_index_in_dim(self.rows, row, self.used, 0)
-        zero = jnp.zeros((1, 1), row.dtype)
+        zero = jnp.zeros((1, 1), row.dtype)  # The old rows have no part in the new coordinate.
         rows = lax.fori_loop(
             jnp.uint32(0),
             self.used.astype(jnp.uint32),
@@ -113,6 +113,15 @@ class Factor(NamedTuple):
         support = self.support & (index != j.astype(jnp.int32))
         rows = lax.dynamic_update_index_in_dim(rows, rows @ jnp.where(support, H[j], 0), j, 1)
         return self._replace(rows=rows, used=self.used - 1, support=support)
+
+    def conditioning(self, diagonal: jax.Array) -> jax.Array:
+        """The trace of the inverse of A[S, S] scaled by this diagonal, which bounds its norm."""
+        squares = self._by_row(
+            lambda i, total: total + self.rows[i] ** 2,
+            jnp.zeros_like(diagonal),
+            lambda: self._in_use(jnp.ones_like(diagonal)) @ self.rows**2,
+        )
+        return sum_of(jnp.where(self.support, squares * (diagonal + self.shift), 0))
 
     def _in_use(self, column: jax.Array) -> jax.Array:
         return jnp.where(jnp.arange(column.size, dtype=jnp.int32) < self.used, column, 0)

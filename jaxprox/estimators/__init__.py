@@ -1,8 +1,8 @@
 """scikit-learn estimators that call `jaxprox`. They need the extra `[sklearn]`.
 
 They take arrays, data frames and sparse matrices, and solve float64 data in float64 whether or
-not JAX's x64 switch is on. `tol` and `max_iter` are `minimize`'s, and `None` is its default.
-With `warm_start`, `fit` starts from the last fit.
+not JAX's x64 switch is on, except on a TPU. `tol` and `max_iter` are `minimize`'s, and `None` is
+its default. With `warm_start`, `fit` starts from the last fit.
 """
 
 try:

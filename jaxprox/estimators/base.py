@@ -22,6 +22,7 @@ from jaxprox._input.frames import (
     without_categories,
 )
 from jaxprox._jax.layout import structure_of
+from jaxprox._jax.platform import has_float64
 from jaxprox._jax.types import ArrayLike, MatrixLike, PenaltyTree
 from jaxprox.losses.linear import LinearModel
 from jaxprox.solution import ConvergenceWarning, Solution
@@ -40,10 +41,10 @@ class _Warning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
 
 @contextlib.contextmanager
 def solving() -> Iterator[None]:
-    """For this thread only, allow float64 and warn as scikit-learn does."""
+    """For this thread only, allow float64 if the device has it, and warn as scikit-learn does."""
     token = WARNING_CATEGORY.set(_Warning)
     try:
-        with jax.enable_x64(True):
+        with jax.enable_x64(has_float64()):
             yield
     finally:
         WARNING_CATEGORY.reset(token)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._jax.types import Product, Scalar
+from jaxprox._jax.types import DType, Product, Scalar
 from jaxprox.losses.smooth import FiniteSum, Point, Restrictable, Smooth, SumOverRows
 from jaxprox.operators.base import HasGram, Reuse, Stored
 from jaxprox.operators.dense import Dense
@@ -86,6 +86,11 @@ class LinearPredictor(Restrictable, SumOverRows):
     def hessian(self, point: Point) -> Product:
         middle = self.model.row_hessian(RowTerms.at(point).predictions)
         return lambda v: self.model.X.rmatvec(middle(self.predict(v))).ravel()
+
+    def without_response(self, dtype: DType) -> Self:
+        """For least squares, which curves alike for any. A batch of responses then shares it."""
+        blank = self.model.replace(y=jnp.zeros(self.model.y.shape, dtype), offset=None)
+        return self.replace(model=blank)
 
     def for_many_solves(self) -> Smooth:
         X = self.model.X

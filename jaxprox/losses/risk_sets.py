@@ -4,13 +4,18 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from jaxprox._jax.numerics import along_rows, quotient, sum_of_costly
+from jaxprox._jax.control import when_or_select
+from jaxprox._jax.numerics import along_rows, largest, quotient, sum_of
 from jaxprox._linalg.recurrence import previous, running_max, running_sum
 from jaxprox.losses.late_entry import Blocks
 
 # Only a row of weight zero can be above the running maximum. This cap keeps its term finite.
 _CAP = 30
+# Derivatives divide by powers of a sum of exp(z). This share of the exponents leaves them room.
+_SAFE = 0.1
 
 
 class _Efron(NamedTuple):
@@ -106,7 +111,7 @@ class RiskSets(NamedTuple):
         terms = self.ending * (jnp.log(jnp.where(totals > 0, totals, 1)) + peak) - self.events * z
         if self.efron:
             terms += self.efron.weight * jnp.log(self.efron.remaining(peak, totals)[0])
-        return sum_of_costly(terms)
+        return sum_of(terms)
 
     def _loss_with_late_entry(self, z: jax.Array) -> jax.Array:
         logs = self._log_sums(z)
@@ -116,7 +121,7 @@ class RiskSets(NamedTuple):
             shares = self.weights * happened * jnp.exp(jnp.where(happened, z - logs, 0))
             tied = jax.ops.segment_sum(shares, efron.last, z.size)[efron.last]
             terms += efron.weight * jnp.log1p(-efron.fraction * tied)
-        return sum_of_costly(terms)
+        return sum_of(terms)
 
     def log_hazards(self, z: jax.Array) -> jax.Array:
         """The logarithms of the jumps in Breslow's baseline hazard, at the rows in `order`."""
@@ -163,7 +168,15 @@ class RiskSets(NamedTuple):
 
     def _sums(self, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """A running maximum of z, exp of its fall, and the sums of w·exp(z) in units of its exp."""
-        peak = running_max(jnp.where(self.weights > 0, z, jnp.min(z)), self.restarts)
-        decay = jnp.exp(jnp.minimum(previous(peak) - peak, 0))
+
+        def follow(_: tuple[jax.Array, jax.Array], z: jax.Array) -> tuple[jax.Array, jax.Array]:
+            peak = running_max(jnp.where(weighted, z, jnp.min(z)), self.restarts)
+            return peak, jnp.exp(jnp.minimum(previous(peak) - peak, 0))
+
+        # Where nothing can overflow, zero will do for the maximum.
+        fixed, weighted = lax.stop_gradient(z), self.weights > 0
+        wild = largest(fixed) > min(_CAP, _SAFE * np.log(jnp.finfo(z.dtype).max))
+        level = jnp.zeros_like(fixed), jnp.ones_like(fixed)
+        peak, decay = when_or_select(wild, follow, level, fixed)
         decay = decay if self.restarts is None else jnp.where(self.restarts, 0, decay)
         return peak, decay, running_sum(decay, self.weights * jnp.exp(jnp.minimum(z - peak, _CAP)))

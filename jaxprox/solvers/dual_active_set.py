@@ -5,6 +5,7 @@ is the primal method's kind of problem. So this is that method's pivoting on the
 (Arnström, Bemporad and Axehill 2022), with iterative refinement around it.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -20,13 +21,11 @@ from jaxprox._jax.xla import in_one_kernel
 from jaxprox._linalg.factor import Factor
 from jaxprox._linalg.range_space import RangeSpace
 from jaxprox.penalties.base import Pieces
-from jaxprox.solvers.pivoting import PiecewiseQuadratic, Pivoting
+from jaxprox.solvers.pivoting import PiecewiseQuadratic, Pivoting, most_pivots
 from jaxprox.solvers.polishing import Candidate
 
 # One round nearly always passes. If four don't, the trouble is more than refinement can mend.
 _ROUNDS = 4
-# A range seldom joins more than twice, unless rounding has set up a cycle.
-_PIVOTS_A_RANGE = 5
 
 
 def minimize(
@@ -44,7 +43,7 @@ def _minimize(
     diagonal = jnp.where(diagonal_of(gram) > 0, diagonal_of(gram), 1)
     ridge, scale = null_curvature(v) * diagonal, jnp.sqrt(diagonal)
     pieces = Pieces(ranges.lower, ranges.upper, 0.0, ranges.least, ranges.most)
-    limit = jnp.int32(_PIVOTS_A_RANGE * (v.size + 2))
+    limit = most_pivots(v.size)
 
     def refine(carry: tuple) -> tuple[tuple, jax.Array]:
         x, v, factor, best, steps, rounds = carry
@@ -75,12 +74,12 @@ def _minimize(
     return repeat(refine, first, wanted & regular)[3:5]
 
 
-def _all_in_one_kernel(arguments: Callable[[Scalar], PyTree], size: int) -> PyTree:
+def _all_in_one_kernel(size: int, arguments: Callable[[Scalar], PyTree]) -> PyTree:
     return in_one_kernel(lambda: lax.map(lambda k: _minimize(*arguments(k)), jnp.arange(size)))
 
 
 _batched = serial_vmap(
     lambda *arguments: (in_one_kernel(lambda: _minimize(*arguments)), None),
-    shortcut=lambda batched, arguments: _all_in_one_kernel,
+    shortcut=lambda size, *_: functools.partial(_all_in_one_kernel, size),
     only_on_cpu=True,
 )

@@ -9,6 +9,7 @@ from jax import lax
 from jaxprox._core.iteration import State, work
 from jaxprox._core.method import Ending, Request
 from jaxprox._core.optimality import (
+    GAINS_DIGITS,
     change_in_predictions,
     relative_decrement,
     shortfall,
@@ -31,8 +32,6 @@ from jaxprox.solvers.prox_newton import ProxNewton
 # Kanzow and Lechner's test Δ ≤ −ρ‖d‖^p. Lengths are relative here, and their ρ = 1e-8 would
 # refuse honest Newton steps from a condition number of 1e8 on.
 _RHO, _POWER = 1e-14, 2.1
-# The test allows an error of tol^½ and rounding about tol. A step longer than this power is taken.
-_WORTH_A_STEP = 0.75
 # A valley that the dtype's Hessian can't hold is given up if it would take this many steps. In
 # float32 rounding hides most of each step along a flatter one, and one would pass by chance.
 _OUT_OF_REACH = {"float32": 20, "float64": 300}
@@ -305,7 +304,7 @@ def _is_worth_a_step(
     if measured is None:
         return state.unfinished
     # A step at hand is taken even from a point that passes, while it still gains digits.
-    gains_digits = measured & (length.relative > state.tol**_WORTH_A_STEP) & (request.idle == 0)
+    gains_digits = measured & (length.relative > state.tol**GAINS_DIGITS) & (request.idle == 0)
     out_of_reach = direction.curvature < 10 * null_curvature(state.tol)
     out_of_reach &= length.shortfall > _OUT_OF_REACH[state.tol.dtype.name]
     return (state.unfinished | gains_digits) & ~out_of_reach

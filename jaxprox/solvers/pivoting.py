@@ -21,6 +21,11 @@ _MAX_ROUNDS = 20
 _FIRST_RIDGE = 1e-6
 
 
+def most_pivots(size: int) -> jax.Array:
+    """A coordinate seldom joins more than twice, unless rounding has set up a cycle."""
+    return jnp.int32(5 * (size + 2))
+
+
 def least_ridge(diagonal: jax.Array, pieces: Pieces, outer: State) -> tuple[jax.Array, jax.Array]:
     """What makes a Hessian safe to factorise, and what stands in for curvature where g is flat."""
     scaling = outer.scaling

@@ -1,6 +1,7 @@
 """Every choice of method. It goes by shapes and capabilities, never by values or earlier calls."""
 
 import math
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -10,11 +11,15 @@ from jaxprox._core.lagrangian import Lagrangian, exact_part, with_all_coupled
 from jaxprox._core.method import Method
 from jaxprox._core.polyhedral import Polyhedral, is_piecewise_linear
 from jaxprox._core.problem import Problem
+from jaxprox._core.run import Instance
 from jaxprox._core.shared_data import solves_in_chunks
+from jaxprox._core.shared_hessian import shares_hessian
 from jaxprox._core.working_set import Selection
-from jaxprox._jax.module import Module, is_traced
+from jaxprox._input.rules import nonnegative
+from jaxprox._jax.module import Module, Rule, is_traced, rules_within
 from jaxprox._jax.sharding import is_sharded
-from jaxprox._jax.types import DType
+from jaxprox._jax.types import ArrayLike, DType
+from jaxprox.hessians.exact import Prepared
 from jaxprox.losses.base import Parametrization
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.predictor import LinearPredictor
@@ -53,6 +58,8 @@ _SMALL_PROGRAM, _MAX_UNKNOWNS, _MAX_ENTRIES = 256 + 1, GRAM_LIMIT + 1, 2**24
 _MAX_PIVOTED = 512
 # Entries of a dense copy whose memory is no concern.
 _SMALL_COPY = 2**20
+# Entries of X from which a pass over it costs as much as a solve on a working set.
+_WORTH_A_BLOCK = 2**20
 
 
 class Plan(Module):
@@ -95,14 +102,54 @@ class Plan(Module):
 
     def runs_as_path(self, problem: Problem) -> bool:
         """Whether a CPU solves a batch that differs only in h with warm starts, as a path."""
+        large = problem.working_set_size() or sum(a.size for a in jax.tree.leaves(problem)) > _SMALL
+        return self._ends_alike_from_any_start(problem) and bool(large)
+
+    def runs_in_blocks(self, problem: Problem) -> bool:
+        """Whether a CPU checks many solves with this X against all its columns by one product."""
+        g, size = problem.predictor, problem.working_set_size()
+        if not (g and self._ends_alike_from_any_start(problem)) or is_sharded(g):
+            return False
+        dense = max(a.size for a in jax.tree.leaves(g.model.X)) >= _WORTH_A_BLOCK
+        features = getattr(g.model.X, "features", g.model.X)
+        return dense and type(features) is Dense and 0 < 2 * size <= problem.h.layout.shapes[0][0]
+
+    def runs_in_one_kernel(self, problem: Problem, batched: Problem, size: int) -> bool:
+        """Whether a CPU forms one Hessian for a batch, and pivots on it for each element."""
+        return self.is_default and shares_hessian(problem, batched, size)
+
+    def on_hessian(self, H: jax.Array) -> Method:
+        """The method for an element of such a batch that the kernel's answer won't do for."""
+        parts = cast(ProxNewton, cast(WorkingSet, self.solver).solver).replace(hessian=Prepared(H))
+        return NewtonMethod(parts, ActiveSet(), has_matrix=True, globalised=False)
+
+    def _ends_alike_from_any_start(self, problem: Problem) -> bool:
         if not isinstance(solver := self.solver, WorkingSet) or problem.has_multipliers:
             return False
         exact = isinstance(solver.solver, ProxNewton) and solver.solver.hessian.exact
-        # No start may change the answer.
         convex = problem.loss.convex and problem.remainder is None and not problem.h.iterative
-        convex &= all(h.exact.fixed_kinks for h in problem.h.penalties)
-        large = problem.working_set_size() or sum(a.size for a in jax.tree.leaves(problem)) > _SMALL
-        return bool(exact and convex and large)
+        return exact and convex and all(h.exact.fixed_kinks for h in problem.h.penalties)
+
+
+class Settings(NamedTuple):
+    """What may be traced about a run."""
+
+    plan: Plan
+    tol: jax.Array
+    max_iter: ArrayLike
+    smoothing: jax.Array | None = None
+
+    def rules(self) -> list[Rule]:
+        tol = Rule("tol must be non-negative.", lambda tol: tol >= 0, (self.tol,))
+        smoothing = [] if self.smoothing is None else [nonnegative("smoothing", self.smoothing)]
+        return [tol, *smoothing, *rules_within(self.plan)]
+
+    def complete(self) -> "Settings":
+        """With steps on all of x, for a caller that can't run the solve again."""
+        return self._replace(plan=self.plan.replace(may_outgrow=True))
+
+    def instance(self, problem: Problem, valid: jax.Array) -> Instance:
+        return Instance(problem, self.plan.method(problem), self.tol, self.max_iter, valid)
 
 
 def make_plan(

@@ -18,7 +18,7 @@ from jaxprox.solvers.base import Solver, require_solver
 from jaxprox.solvers.prox_newton import ProxNewton
 
 # While more rows than this join the set at once, a step only has to show which of them matter.
-_MANY_VIOLATORS, _ROUGH_TOL = 32, 2e-2
+_MANY_VIOLATORS, ROUGH_TOL = 32, 2e-2
 
 
 class _Screening(NamedTuple):
@@ -125,18 +125,16 @@ class Screened(Method):
 
     def _on_set(self, problem: Problem, state: State, request: Request) -> State:
         (selection, complete, scaling, memory, on_all), tol = state.memory, state.tol
-        part, others = selection.subspace(problem), len(problem.h.penalties) - 1
-        changed = (selection.kept < selection.used) | (selection.kept == 0)
+        part, unchanged = selection.subspace(problem), selection.unchanged(problem)
         growing = (selection.violators > _MANY_VIOLATORS) & (request.idle == 0)
-        unchanged = jnp.where(selection.kept > 0, selection.kept + others, 0)
         own = state._replace(
             point=part.point(state.point),
             scaling=scaling,
-            tol=jnp.where(growing, jnp.maximum(tol, _ROUGH_TOL), tol),
+            tol=jnp.where(growing, jnp.maximum(tol, ROUGH_TOL), tol),
             memory=memory,
         )
-        own = _renewed(self.on_set, part.problem, own, jnp.where(changed, unchanged, part.at.size))
-        trend = request.trend and part.point(request.trend)
+        own = _renewed(self.on_set, part.problem, own, unchanged)
+        trend, changed = request.trend and part.point(request.trend), unchanged < part.at.size
         on_set = request._replace(thorough=request.thorough | changed, trend=trend)
         own = self.on_set.iterate(part.problem, own, on_set)
 

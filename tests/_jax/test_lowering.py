@@ -126,3 +126,12 @@ def test_everything_lowers_for_accelerators_in_float32(name):
         return jp.minimize(loss(X), h, solver=solver).value
 
     assert "stablehlo.while" in lowered(jax.grad(value), X.astype(np.float32))
+
+
+@pytest.mark.grid("slope", "zero_sum")
+@pytest.mark.parametrize("name", ["l1", "slope", "zero_sum"])
+def test_float64_lowers_for_a_tpu_with_no_bitcast(name):
+    loss, case, _ = PROBLEMS[name]
+    run = jax.jit(jax.grad(lambda X: jp.minimize(loss(X), case.build(*case.parameters)).value))
+    text = jax.export.export(run, platforms=["tpu"])(X).mlir_module()
+    assert "xf64>" in text and not re.search(r"bitcast_convert.*f64", text)

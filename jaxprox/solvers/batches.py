@@ -1,0 +1,73 @@
+"""`solve_one` under `vmap`, and for a path, in the way that the plan chooses."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._core.driver import Options
+from jaxprox._core.fixed_point import Factorisation
+from jaxprox._core.problem import Problem
+from jaxprox._core.run import Elements, Instance, Outcome, solve_one
+from jaxprox._core.sequence import solve_in_order
+from jaxprox._core.shared_data import sharing_data
+from jaxprox._jax.batching import Shortcut, serial_vmap
+from jaxprox._jax.platform import by_platform
+from jaxprox._jax.types import ArrayLike, PyTree, Scalar
+from jaxprox.solvers.blocks import solve_in_blocks
+from jaxprox.solvers.plan import Plan, Settings
+from jaxprox.solvers.shared_pivots import solve_sharing_hessian
+
+
+@functools.cache
+def batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisation | None]]:
+    def solve(problem: Problem, x0: ArrayLike, settings: Settings, valid: jax.Array) -> PyTree:
+        return solve_one(settings.instance(problem, valid), x0, options)
+
+    def shortcut(size: int, batched: PyTree, args: PyTree) -> Shortcut | None:
+        (problem, _, settings, _), flags = args, batched[0]
+        plan, only_h = settings.plan, not any(jax.tree.leaves((flags.loss, batched[1])))
+        if options.watched:
+            return None
+        if only_h and plan.runs_as_path(problem):
+            return lambda each: _as_path(each, size, options)
+        if plan.runs_in_one_kernel(problem, flags, size):
+            return lambda each: solve_sharing_hessian(plan, _elements(each), size, options)
+        own_design = not flags.predictor or any(jax.tree.leaves(flags.predictor.model.X))
+        if own_design or not plan.runs_in_blocks(problem):
+            return None
+        order = jnp.arange(size, dtype=jnp.int32)
+        return lambda each: solve_in_blocks(_elements(each), order, size, options, None)
+
+    return serial_vmap(solve, shortcut=shortcut, for_batch=sharing_data)
+
+
+def solve_path(
+    plan: Plan, element: Elements, order: jax.Array, count: Scalar, options: Options
+) -> Outcome:
+    """The first `count` in `order` of some problems that differ only in h, with warm starts."""
+    given = element, order, count, options, True
+    if options.watched or not plan.runs_in_blocks(element(0)[0].problem):
+        return solve_in_order(*given)
+    return by_platform(
+        cpu=lambda: solve_in_blocks(*given), accelerator=lambda: solve_in_order(*given)
+    )
+
+
+def _as_path(arguments: Callable[[Scalar], PyTree], size: int, options: Options) -> Outcome:
+    first, _, settings, _ = arguments(0)
+    ones = jnp.ones(first.h.layout.size, settings.tol.dtype)
+    strengths = jax.vmap(lambda k: arguments(k)[0].h(ones))(jnp.arange(size))
+    # A user who limits the steps expects those of a lone solve.
+    warm_start = settings.max_iter == settings.plan.solver.max_iter
+    solve = solve_in_blocks if settings.plan.runs_in_blocks(first) else solve_in_order
+    return solve(_elements(arguments), jnp.argsort(-strengths), size, options, warm_start)
+
+
+def _elements(arguments: Callable[[Scalar], PyTree]) -> Elements:
+    def element(k: Scalar) -> tuple[Instance, jax.Array | None]:
+        problem, x0, settings, valid = arguments(k)
+        return settings.instance(problem, valid), x0
+
+    return element
