@@ -70,6 +70,13 @@ def evaluate(problem: Problem, x: jax.Array, at_zero: bool = False) -> Point:
     return problem.extend(x, g.outer.evaluate(z))
 
 
+def is_outweighed(problem: Problem, x: jax.Array) -> jax.Array | None:
+    """Whether a constraint, which outweighs any number, holds x where a weight of ∞ forbids it."""
+    each = [(h, leaf) for h, leaf in problem.h.each(x) if len(h.exact.summands) > 1]
+    met = [h.meets_infinite_weight(leaf) for h, leaf in each if h.exact.constrains]
+    return jnp.any(jnp.stack(met)) if met else None
+
+
 def solve_from(
     instance: Instance, state: State, options: Options, trend: Point | None = None
 ) -> tuple[Outcome, Ending]:
@@ -93,10 +100,8 @@ def solve_from(
     status = jnp.where(state.iterations >= max_iter, Status.MAX_ITER, Status.STALLED)
     status = jnp.where((residual <= tol) & jnp.isfinite(value), Status.CONVERGED, status)
     status = jnp.where(valid, jnp.where(broken, Status.NONFINITE, status), Status.INVALID_INPUT)
-    for h, leaf in problem.h.each(end.x):
-        if len(h.exact.summands) > 1 and h.exact.constrains:  # A constraint outweighs any number.
-            outweighed = h.meets_infinite_weight(leaf) & ~broken
-            infeasible = outweighed if infeasible is None else infeasible | outweighed
+    if (outweighed := is_outweighed(problem, end.x)) is not None:
+        infeasible = (outweighed & ~broken) | (False if infeasible is None else infeasible)
     for proved, verdict in (unbounded, Status.UNBOUNDED), (infeasible, Status.INFEASIBLE):
         if proved is not None:
             status, broken = jnp.where(proved & valid, verdict, status), broken | proved

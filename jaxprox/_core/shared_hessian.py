@@ -1,5 +1,7 @@
 """A batch of least-squares problems on a CPU whose Hessian is one matrix, formed once."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,6 +13,7 @@ from jaxprox._jax.numerics import diagonal_of, null_curvature
 from jaxprox._jax.types import DType, PyTree
 from jaxprox._jax.xla import in_one_kernel
 from jaxprox._linalg.factor import Factor
+from jaxprox.losses.predictor import LinearPredictor
 
 # Up to this condition number times the ridge, two rounds of refinement remove the ridge.
 _REGULAR = 0.01
@@ -18,10 +21,11 @@ _REGULAR = 0.01
 
 def shares_hessian(problem: Problem, batched: Problem, size: int) -> bool:
     """Whether a batch of that size does, and should form it. `batched` has a flag for each leaf."""
-    g, flags, unknowns = problem.predictor, batched.predictor, problem.h.layout.size
-    if not (g and flags and g.quadratic and g.convex) or problem.has_multipliers:
+    g, unknowns = problem.predictor, problem.h.layout.size
+    if problem.has_multipliers or problem.matrix_free or not (g and g.quadratic and g.convex):
         return False
-    if any(jax.tree.leaves((flags.model.X, flags.model.sample_weight))) or problem.matrix_free:
+    flags = cast(LinearPredictor, batched.loss).model
+    if any(jax.tree.leaves((flags.X, flags.sample_weight))):
         return False
     if problem.remainder is not None or not problem.h.piecewise_quadratic:
         return False

@@ -34,8 +34,7 @@ def batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisati
             return lambda each: _as_path(each, size, options)
         if plan.runs_in_one_kernel(problem, flags, size):
             return lambda each: solve_sharing_hessian(plan, _elements(each), size, options)
-        own_design = not flags.predictor or any(jax.tree.leaves(flags.predictor.model.X))
-        if own_design or not plan.runs_in_blocks(problem):
+        if not plan.runs_in_blocks(problem) or any(jax.tree.leaves(flags.loss.model.X)):
             return None
         order = jnp.arange(size, dtype=jnp.int32)
         return lambda each: solve_in_blocks(_elements(each), order, size, options, None)

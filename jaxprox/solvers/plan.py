@@ -107,12 +107,11 @@ class Plan(Module):
 
     def runs_in_blocks(self, problem: Problem) -> bool:
         """Whether a CPU checks many solves with this X against all its columns by one product."""
-        g, size = problem.predictor, problem.working_set_size()
-        if not (g and self._ends_alike_from_any_start(problem)) or is_sharded(g):
+        if not (self._ends_alike_from_any_start(problem) and (g := problem.predictor)):
             return False
-        dense = max(a.size for a in jax.tree.leaves(g.model.X)) >= _WORTH_A_BLOCK
-        features = getattr(g.model.X, "features", g.model.X)
-        return dense and type(features) is Dense and 0 < 2 * size <= problem.h.layout.shapes[0][0]
+        X = getattr(g.model.X, "features", g.model.X)  # Without any column of ones.
+        large = type(X) is Dense and X.matrix.size >= _WORTH_A_BLOCK and not is_sharded(g)
+        return large and 0 < 2 * problem.working_set_size() <= X.shape[1]
 
     def runs_in_one_kernel(self, problem: Problem, batched: Problem, size: int) -> bool:
         """Whether a CPU forms one Hessian for a batch, and pivots on it for each element."""

@@ -10,10 +10,9 @@ from jaxprox._core.driver import Options
 from jaxprox._core.fixed_point import FixedPoint
 from jaxprox._core.iteration import work
 from jaxprox._core.optimality import GAINS_DIGITS, kkt_violation, step_bound
-from jaxprox._core.run import Elements, Instance, Outcome, first_point, solve_one
+from jaxprox._core.run import Elements, Instance, Outcome, first_point, is_outweighed, solve_one
 from jaxprox._core.scaling import Scaling
 from jaxprox._core.shared_hessian import hessian_of, is_regular
-from jaxprox._input.arrays import extreme
 from jaxprox._jax.batching import redo
 from jaxprox._jax.numerics import diagonal_of, largest, null_curvature, some
 from jaxprox._jax.types import PyTree
@@ -93,7 +92,9 @@ def _tested(H: jax.Array, instance: Instance, pivoted: _Pivoted) -> Outcome:
     violation, _ = kkt_violation(problem, point, scaling, None)
     length = step_bound(problem, point, scaling, pivoted.conditioning)
     passed = (violation <= tol) & (length <= tol**GAINS_DIGITS) & is_regular(pivoted.conditioning)
-    passed &= jnp.abs(value) < extreme(tol.dtype) ** 0.9
+    passed &= jnp.isfinite(value)
+    if (outweighed := is_outweighed(problem, point.x)) is not None:
+        passed &= ~outweighed
     found = FixedPoint(point.x, value, point.gradient, scaling.step, None, passed)
     moved = jnp.minimum(pivoted.steps, 1)
     counts = work(
