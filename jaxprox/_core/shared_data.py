@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,7 @@ def in_chunks(function: Callable[..., T]) -> Callable[..., T]:
         def arguments(leaves: list[jax.Array], element: list[jax.Array]) -> PyTree:
             own = iter(element)
             pairs = zip(leaves, flags, strict=True)
-            return structure.unflatten([next(own) if flag else a for a, flag in pairs])
+            return jax.tree.unflatten(structure, [next(own) if flag else a for a, flag in pairs])
 
         mapped = [a for a, flag in zip(leaves, flags, strict=True) if flag]
         problem = _alone(arguments(leaves, [a[0] for a in mapped])[0])
@@ -91,7 +91,7 @@ def in_chunks(function: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
-def _chunks(size: int, most: int, devices: int) -> tuple[int, int]:
+def _chunks(size: Any, most: int, devices: int) -> tuple[int, int]:
     """Their number and their width, which is at most `most` on each device."""
     if jax.export.is_symbolic_dim(size):
         return size, 1  # No other division of it can be proved to cover it.

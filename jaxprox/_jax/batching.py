@@ -115,12 +115,8 @@ def where_needed(needed: jax.Array, function: Callable[..., T], otherwise: T, *a
 
 def redo(failed: jax.Array, solve: Callable[[jax.Array], T], results: T) -> T:
     """A batch's results, with `solve(k)` in place of each that has failed."""
-
-    def mend(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
-        k = lax.argmax(carry[0], 0, jnp.int32)
-        return put_row(carry, k, (False, solve(k)))
-
-    return lax.while_loop(lambda carry: jnp.any(carry[0]), mend, (failed, results))[1]
+    order, count = jnp.argsort(~failed), jnp.sum(failed, dtype=jnp.int32)
+    return lax.fori_loop(0, count, lambda i, old: put_row(old, order[i], solve(order[i])), results)
 
 
 @functools.cache

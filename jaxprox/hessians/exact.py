@@ -75,12 +75,14 @@ class Exact(Hessian):
         rows = finite_sum_of(loss, point)
         rows = rows and linearised(rows)
         if memory is None:
-            own = Curvature(loss.hessian(point), None, rows, coordinates_of(loss, point), shift)
-            return own._replace(source=loss if loss.shares_data else None), None
+            products = Curvature(
+                loss.hessian(point), None, rows, coordinates_of(loss, point), shift
+            )
+            return products._replace(source=loss if loss.shares_data else None), None
         direct = problem.predictor and problem.predictor.model.has_gram
         probed = not (direct or isinstance(loss, Coordinatewise))
-        products = jnp.where(memory.changed, point.x.size, 0) if probed else 0
-        others = {"rows": rows, "shift": shift, "products": products, "changed": memory.changed}
+        spent = jnp.where(memory.changed, point.x.size, 0) if probed else 0
+        others = {"rows": rows, "shift": shift, "products": spent, "changed": memory.changed}
         return Curvature.of_matrix(memory.matrix, **others), memory
 
 

@@ -13,7 +13,6 @@ from jaxprox._core.run import Elements, Instance, Outcome, solve_one
 from jaxprox._core.sequence import solve_in_order
 from jaxprox._core.shared_data import sharing_data
 from jaxprox._jax.batching import Shortcut, serial_vmap
-from jaxprox._jax.platform import by_platform
 from jaxprox._jax.types import ArrayLike, PyTree, Scalar
 from jaxprox.solvers.blocks import solve_in_blocks
 from jaxprox.solvers.plan import Plan, Settings
@@ -43,15 +42,17 @@ def batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisati
 
 
 def solve_path(
-    plan: Plan, element: Elements, order: jax.Array, count: Scalar, options: Options
+    plan: Plan,
+    element: Elements,
+    order: jax.Array,
+    count: Scalar,
+    options: Options,
+    warm_start: Scalar = True,
 ) -> Outcome:
-    """The first `count` in `order` of some problems that differ only in h, with warm starts."""
-    given = element, order, count, options, True
-    if options.watched or not plan.runs_in_blocks(element(0)[0].problem):
-        return solve_in_order(*given)
-    return by_platform(
-        cpu=lambda: solve_in_blocks(*given), accelerator=lambda: solve_in_order(*given)
-    )
+    """The first `count` in `order` of some problems that differ only in h."""
+    in_blocks = plan.runs_in_blocks(element(0)[0].problem) and not options.watched
+    solve = solve_in_blocks if in_blocks else solve_in_order
+    return solve(element, order, count, options, warm_start)
 
 
 def _as_path(arguments: Callable[[Scalar], PyTree], size: int, options: Options) -> Outcome:
@@ -60,8 +61,8 @@ def _as_path(arguments: Callable[[Scalar], PyTree], size: int, options: Options)
     strengths = jax.vmap(lambda k: arguments(k)[0].h(ones))(jnp.arange(size))
     # A user who limits the steps expects those of a lone solve.
     warm_start = settings.max_iter == settings.plan.solver.max_iter
-    solve = solve_in_blocks if settings.plan.runs_in_blocks(first) else solve_in_order
-    return solve(_elements(arguments), jnp.argsort(-strengths), size, options, warm_start)
+    order = jnp.argsort(-strengths)
+    return solve_path(settings.plan, _elements(arguments), order, size, options, warm_start)
 
 
 def _elements(arguments: Callable[[Scalar], PyTree]) -> Elements:

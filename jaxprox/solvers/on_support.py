@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxprox._core.shared_data import in_chunks
 from jaxprox._core.working_set import Selection, top_rows
 from jaxprox._jax.numerics import largest, plus_diagonal, quotient, sum_of
 from jaxprox._jax.types import PyTree, Scalar
-from jaxprox.losses.smooth import Point
+from jaxprox.losses.smooth import Point, Smooth
 from jaxprox.penalties.terms import Terms
 from jaxprox.solvers.inner import QuadraticModel
 
@@ -34,7 +34,7 @@ def on_support(
     """
     if model.curvature.matrix is not None:
         return *step(model.matrix(model.origin), h, x, vectors), True
-    problem = Problem(model.curvature.source, h)
+    problem = Problem(cast(Smooth, model.curvature.source), h)
     return _gathering(step)(problem, model.centre, model.shift, support, x, vectors)
 
 

@@ -106,7 +106,7 @@ class Plan(Module):
         return self._ends_alike_from_any_start(problem) and bool(large)
 
     def runs_in_blocks(self, problem: Problem) -> bool:
-        """Whether a CPU checks many solves with this X against all its columns by one product."""
+        """Whether many solves with this X are checked against all its columns by one product."""
         if not (self._ends_alike_from_any_start(problem) and (g := problem.predictor)):
             return False
         X = getattr(g.model.X, "features", g.model.X)  # Without any column of ones.

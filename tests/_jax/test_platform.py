@@ -7,6 +7,8 @@ import pytest
 import statsmodels.api as sm
 
 import jaxprox as jp
+from benchmarks import problems
+from benchmarks.waits import lasso, logistic, waits
 from jaxprox import losses, operators, penalties
 from jaxprox._jax.platform import as_accelerator, by_platform
 from tests.support import LABELS, X, Y, close, l1_violation
@@ -45,6 +47,27 @@ def test_a_wide_lasso_and_its_derivative(lambdas, accelerator):
         assert l1_violation(design.T @ (design @ x - y) / 200, x, lam) < 1e-8
         active = design[:, x != 0]
         close(slope, -np.linalg.solve(active.T @ active / 200, np.sign(x[x != 0])).sum(), 1e-6)
+
+
+def test_waits_are_counted():
+    def function(count):
+        fixed = jax.lax.fori_loop(0, 5, lambda _, a: a + 1, count)
+        return jax.lax.while_loop(lambda a: a > 0, lambda a: a - 1, fixed)
+
+    assert waits(function, 2)[0] == 8 and waits(jax.vmap(function), np.arange(3))[0] == 8
+
+
+@pytest.mark.grid("one solve", "batch")
+@pytest.mark.parametrize("case", ["one solve", "batch"])
+def test_an_accelerator_seldom_waits_for_the_host(case):
+    problem = problems.autoregressive("logistic", 400, 200, 0.9, 150, 0).below_max(300)
+    solve, lam = logistic, problem.lam
+    if case == "batch":
+        solve, lam = jax.vmap(lasso, (None, None, 0)), lam * np.arange(1, 5)
+    count, converged = waits(solve, *map(np.float32, (problem.X, problem.y, lam)))
+    assert converged.all() and count <= (
+        100 if case == "batch" else 250
+    )  # Pivots would take thousands.
 
 
 def test_sums_over_many_rows(accelerator):

@@ -137,6 +137,24 @@ def test_a_wide_batch_is_checked_in_blocks(case):
             close(slopes[k], slope_of_sum(centred, x, weights), rtol=1e-6)
 
 
+@pytest.mark.exhaustive_for("groups")
+@pytest.mark.slow_for("bounds that leave out zero")
+@pytest.mark.parametrize("case", ["bounds that leave out zero", "groups"])
+def test_a_path_in_blocks_gives_what_lone_solves_give(case):
+    lower = np.where(np.arange(9400) % 3000 == 1, 0.1, -np.inf)
+
+    def penalty(lam):
+        if case == "groups":
+            return penalties.GroupLasso(lam, np.arange(9400) // 2)
+        return penalties.L1(lam) + penalties.Box(lower, 0.5)
+
+    g, lambdas = losses.LeastSquares(WIDE, SIGNALS[0], intercept=True), np.geomspace(2, 0.5, 7)
+    fits = jp.path(g, penalty, lambdas)
+    for k, lam in enumerate(lambdas):
+        alone = jp.minimize(g, penalty(lam))
+        close((fits.x.coef[k], fits.value[k]), (alone.x.coef, alone.value), 1e-7)
+
+
 @pytest.mark.slow
 def test_a_nan_outside_every_working_set_is_found():
     design = WIDE.copy()
