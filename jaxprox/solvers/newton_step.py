@@ -293,7 +293,7 @@ def _test(
     length = jnp.fmin(decrement / jnp.sqrt(scaling.row_squares + decrement**2), 1)
     factor = jnp.ones_like(length)
     if measuring is not None:
-        length, factor = when_or_select(measuring, measure, (length, factor), start, move, along)
+        length, factor = when(measuring, measure, (length, factor), start, move, along)
         state = state._replace(conditioning=jnp.where(measuring, length, 0) / state.violation)
     return state, _Length(length, factor, predictions)
 
