@@ -21,7 +21,7 @@ from jaxprox.solvers.on_support import on_support
 from jaxprox.solvers.pivoting import least_ridge
 
 # FISTA's steps before each Newton step. That costs more if it must first form its matrix.
-_STEPS_ON_A_MATRIX, _STEPS_BY_PRODUCTS = 8, 32
+_STEPS_ON_A_MATRIX, _STEPS_BY_PRODUCTS = 6, 32
 # The step sizes that are compared in one product, from 1 down to the first kink.
 _TRIALS = 8
 # A step shorter than the first raises the damping by this factor, and a longer one than the second
