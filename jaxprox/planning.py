@@ -165,7 +165,7 @@ def _in_a_batch(given: Arguments, chosen: Plan) -> tuple[str, str]:
         changes.append(f"{inner} inside")
     accelerator = "a vmap over λ is vectorised" + ", with " * bool(changes) + " and ".join(changes)
     if chosen.runs_as_path(problem):
-        in_blocks = " and one check for many" * chosen.runs_in_blocks(problem)
+        in_blocks = " and one check for many" * chosen.runs_in_blocks(problem, _BATCH)
         return "as a path, with warm starts" + in_blocks, accelerator
     fused = chosen.starts_with_one_step(problem) or chosen.runs_in_one_kernel(
         problem, flags, _BATCH

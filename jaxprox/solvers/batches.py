@@ -33,7 +33,7 @@ def batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisati
             return lambda each: _as_path(each, size, options)
         if plan.runs_in_one_kernel(problem, flags, size):
             return lambda each: solve_sharing_hessian(plan, _elements(each), size, options)
-        if not plan.runs_in_blocks(problem) or any(jax.tree.leaves(flags.loss.model.X)):
+        if not plan.runs_in_blocks(problem, size) or any(jax.tree.leaves(flags.loss.model.X)):
             return None
         order = jnp.arange(size, dtype=jnp.int32)
         return lambda each: solve_in_blocks(_elements(each), order, size, options, None)
@@ -50,7 +50,7 @@ def solve_path(
     warm_start: Scalar = True,
 ) -> Outcome:
     """The first `count` in `order` of some problems that differ only in h."""
-    in_blocks = plan.runs_in_blocks(element(0)[0].problem) and not options.watched
+    in_blocks = plan.runs_in_blocks(element(0)[0].problem, order.size) and not options.watched
     solve = solve_in_blocks if in_blocks else solve_in_order
     return solve(element, order, count, options, warm_start)
 

@@ -16,6 +16,7 @@ from jaxprox._core.shared_data import solves_in_chunks
 from jaxprox._core.shared_hessian import shares_hessian
 from jaxprox._core.working_set import Selection
 from jaxprox._input.rules import nonnegative
+from jaxprox._jax.batching import nominal
 from jaxprox._jax.module import Module, Rule, is_traced, rules_within
 from jaxprox._jax.sharding import is_sharded
 from jaxprox._jax.types import ArrayLike, DType
@@ -60,6 +61,8 @@ _MAX_PIVOTED = 512
 _SMALL_COPY = 2**20
 # Entries of X from which a pass over it costs as much as a solve on a working set.
 _WORTH_A_BLOCK = 2**20
+# For fewer, a product saves too few passes to repay compiling it.
+_MANY_SOLVES = 8
 
 
 class Plan(Module):
@@ -105,9 +108,10 @@ class Plan(Module):
         large = problem.working_set_size() or sum(a.size for a in jax.tree.leaves(problem)) > _SMALL
         return self._ends_alike_from_any_start(problem) and bool(large)
 
-    def runs_in_blocks(self, problem: Problem) -> bool:
+    def runs_in_blocks(self, problem: Problem, size: int) -> bool:
         """Whether many solves with this X are checked against all its columns by one product."""
-        if not (self._ends_alike_from_any_start(problem) and (g := problem.predictor)):
+        many = nominal(size) >= _MANY_SOLVES and self._ends_alike_from_any_start(problem)
+        if not (many and (g := problem.predictor)):
             return False
         X = getattr(g.model.X, "features", g.model.X)  # Without any column of ones.
         large = type(X) is Dense and X.matrix.size >= _WORTH_A_BLOCK and not is_sharded(g)

@@ -120,7 +120,7 @@ def test_a_wide_batch_is_checked_in_blocks(case):
         )
         return jp.minimize(g, penalties.ElasticNet(lam / ratio, ratio))
 
-    size = 2 if case == "outgrown" else 18
+    size = 8 if case == "outgrown" else 18
     fits, slopes = with_slopes(solve, lambdas[:size], SIGNALS[:size])
     assert list(fits.converged) == list(lambdas[:size] > 0)
     for k in np.flatnonzero(fits.converged):
@@ -148,7 +148,7 @@ def test_a_path_in_blocks_gives_what_lone_solves_give(case):
             return penalties.GroupLasso(lam, np.arange(9400) // 2)
         return penalties.L1(lam) + penalties.Box(lower, 0.5)
 
-    g, lambdas = losses.LeastSquares(WIDE, SIGNALS[0], intercept=True), np.geomspace(2, 0.5, 7)
+    g, lambdas = losses.LeastSquares(WIDE, SIGNALS[0], intercept=True), np.geomspace(2, 0.5, 8)
     fits = jp.path(g, penalty, lambdas)
     for k, lam in enumerate(lambdas):
         alone = jp.minimize(g, penalty(lam))
@@ -159,7 +159,8 @@ def test_a_path_in_blocks_gives_what_lone_solves_give(case):
 def test_a_nan_outside_every_working_set_is_found():
     design = WIDE.copy()
     design[3, 5000] = np.nan
-    solve = jax.jit(lambda X: jp.path(losses.LeastSquares(X, SIGNALS[0]), penalties.L1, [1, 0.5]))
+    lambdas = np.linspace(2, 0.5, 8)
+    solve = jax.jit(lambda X: jp.path(losses.LeastSquares(X, SIGNALS[0]), penalties.L1, lambdas))
     assert (solve(design).status == jp.Status.NONFINITE).all()
 
 
