@@ -249,7 +249,7 @@ def _padded_shape(arguments: Arguments) -> tuple[int, int] | None:
     if any(not is_traced(a) and getattr(a, "committed", 0) for a in jax.tree.leaves(arguments)):
         return None  # Padding goes through the host, and would lose the devices that were chosen.
     n, p = _standard(loss.X.shape[0], _LEAST_ROWS), loss.X.shape[1]
-    if h.piecewise_quadratic and not any(map(np.ndim, jax.tree.leaves(h))):
+    if n * p <= _SMALL and h.piecewise_quadratic and not any(map(np.ndim, jax.tree.leaves(h))):
         # A new coefficient must cost nothing at zero, whatever λ does to the bounds.
         bounds = [each.penalty.pieces() for each in h.penalties[0].exact.summands]
         if all(type(own.lower) is type(own.upper) is float for own in bounds if own):
