@@ -57,7 +57,7 @@ def test_waits_are_counted():
     assert waits(function, 2)[0] == 8 and waits(jax.vmap(function), np.arange(3))[0] == 8
 
 
-@pytest.mark.grid("one solve", "batch")
+@pytest.mark.grid()
 @pytest.mark.parametrize("case", ["one solve", "batch"])
 def test_an_accelerator_seldom_waits_for_the_host(case):
     problem = problems.autoregressive("logistic", 400, 200, 0.9, 150, 0).below_max(300)

@@ -52,7 +52,7 @@ def test_responses_that_share_a_hessian_fail_alone_and_have_their_derivatives():
     assert fits.stats.inner_iterations[:3].max() <= 2 * P
 
 
-@pytest.mark.grid("ridge", "repeated column")
+@pytest.mark.grid("repeated column")
 @pytest.mark.parametrize("case", ["ridge", "elastic net", "box", "repeated column", "no penalty"])
 def test_a_shared_hessian_gives_what_lone_solves_give(case):
     design = np.c_[X[:, :-1], X[:, 0]] if case in ("repeated column", "no penalty") else X
@@ -104,7 +104,7 @@ def test_a_wide_path_is_checked_in_blocks():
         close(value, np.mean(residuals**2) / 2 + lam * np.abs(x).sum(), 1e-12)
 
 
-@pytest.mark.grid("labels", "outgrown")
+@pytest.mark.grid("labels")
 @pytest.mark.parametrize("case", ["responses", "labels", "lambdas", "outgrown"])
 def test_a_wide_batch_is_checked_in_blocks(case):
     ratio, lambdas = 0.05 if case == "outgrown" else 1.0, np.geomspace(0.15, 0.04, 18)
@@ -137,8 +137,7 @@ def test_a_wide_batch_is_checked_in_blocks(case):
             close(slopes[k], slope_of_sum(centred, x, weights), rtol=1e-6)
 
 
-@pytest.mark.exhaustive_for("groups")
-@pytest.mark.slow_for("bounds that leave out zero")
+@pytest.mark.grid()
 @pytest.mark.parametrize("case", ["bounds that leave out zero", "groups"])
 def test_a_path_in_blocks_gives_what_lone_solves_give(case):
     lower = np.where(np.arange(9400) % 3000 == 1, 0.1, -np.inf)
@@ -196,7 +195,7 @@ def test_a_vectorised_batch_in_float32_is_as_accurate_as_a_cpus(way):
         close(slope, slope_of_sum(design, best), rtol=0.02)
 
 
-@pytest.mark.grid("small", "wide")
+@pytest.mark.grid("small")
 @pytest.mark.parametrize("case", ["small", "wide", "wide, on an accelerator"])
 def test_a_batch_of_any_size_is_exported(case):
     design, responses = (X, RESPONSES) if case == "small" else (WIDE, SIGNALS)
