@@ -91,7 +91,7 @@ def in_chunks(function: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
-def _chunks(size: Any, most: int, devices: int) -> tuple[int, int]:
+def _chunks(size: Any, most: int, devices: int) -> tuple[Any, int]:
     """Their number and their width, which is at most `most` on each device."""
     if jax.export.is_symbolic_dim(size):
         return size, 1  # No other division of it can be proved to cover it.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxprox._jax.control import when
 from jaxprox._jax.numerics import reduce_together, sum_of
 from jaxprox._jax.types import Scalar
 
@@ -58,10 +59,12 @@ class Factor(NamedTuple):
             add, jnp.zeros_like(v), lambda: self._in_use(self.rows @ v) @ self.rows, _BLOCK
         )
 
-    def solve_newest(self, j: jax.Array, v: jax.Array) -> jax.Array:
-        """`solve`, if on S only v[j] is not zero and j has just joined. One row is enough."""
+    def solve_after(self, joined: jax.Array, j: jax.Array, v: jax.Array) -> jax.Array:
+        """`solve`. If j has just `joined`, v must be zero on the rest of S, and one row will do."""
+        if self.shift.size <= _SMALL:
+            return self.solve(v)
         row = self.rows[jnp.maximum(self.used, 1).astype(jnp.uint32) - 1]
-        return row * (row[j] * v[j])
+        return when(~joined, lambda _: self.solve(v), row * (row[j] * v[j]))
 
     def combine(self, weights: jax.Array) -> jax.Array:
         """The sum of the rows, with weights that are zero past `used`."""
@@ -85,13 +88,13 @@ class Factor(NamedTuple):
         row = jnp.where(own, 1, row) * lax.rsqrt(pivot)
         # On an indefinite H rows can grow without bound, and an overflow would outlive them.
         row = jnp.where(jnp.abs(row) < jnp.finfo(row.dtype).max ** 0.49, row, 0)
-        rows = lax.dynamic_update_index_in_dim(self.rows, row, self.used, 0)
-        zero = jnp.zeros((1, 1), row.dtype)  # The old rows have no part in the new coordinate.
-        rows = lax.fori_loop(
-            jnp.uint32(0),
-            self.used.astype(jnp.uint32),
+        # Zero in the old rows. It depends on the new one so that XLA writes it last, in place.
+        column = jnp.where(jnp.arange(row.size, dtype=jnp.int32) == self.used, lax.rsqrt(pivot), 0)
+        with_row, zero = self._with(row, self.rows), jnp.zeros((1, 1), row.dtype)
+        rows = self._by_row(
             lambda i, rows: lax.dynamic_update_slice(rows, zero, (i, j)),
-            rows,
+            with_row,
+            lambda: self._with(row, lax.dynamic_update_index_in_dim(self.rows, column, j, 1)),
         )
         return type(self)(
             rows, self.used + 1, self.support | own, jnp.where(own, shift, self.shift)
@@ -122,6 +125,9 @@ class Factor(NamedTuple):
             lambda: self._in_use(jnp.ones_like(diagonal)) @ self.rows**2,
         )
         return sum_of(jnp.where(self.support, squares * (diagonal + self.shift), 0))
+
+    def _with(self, row: jax.Array, rows: jax.Array) -> jax.Array:
+        return lax.dynamic_update_index_in_dim(rows, row, self.used, 0)
 
     def _in_use(self, column: jax.Array) -> jax.Array:
         return jnp.where(jnp.arange(column.size, dtype=jnp.int32) < self.used, column, 0)

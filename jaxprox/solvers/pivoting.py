@@ -127,7 +127,7 @@ class PiecewiseQuadratic(NamedTuple):
         left, right, _, lower, upper = self.pieces
         slope = gradient + jnp.where(positive, right, left)
         # A violator joins a support on which x is optimal, so only its own slope is not zero.
-        both = -when(~joined, lambda _: factor.solve(slope), factor.solve_newest(newest, slope))
+        both = -factor.solve_after(joined, newest, slope)
         direction = jnp.where(factor.support, both, 0)
         lower = jnp.where((left < right) & positive, jnp.maximum(lower, 0), lower)
         upper = jnp.where((left < right) & ~positive, jnp.minimum(upper, 0), upper)
