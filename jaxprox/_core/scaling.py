@@ -63,6 +63,11 @@ class Scaling(NamedTuple):
             totals = reduce_together(sums=[jnp.abs(each) for each in rows])
         return cls(diagonal, scale, h.tied_steps(1 / scale**2), size, magnitude, *totals)
 
+    @property
+    def shortest_step(self) -> jax.Array:
+        """It serves for the rows outside a working set. It is 0 before the first scaling."""
+        return quotient(1, largest(self.scale) ** 2)
+
     def length(self, move: jax.Array) -> jax.Array:
         return largest(move / jnp.sqrt(self.step))
 

@@ -14,7 +14,7 @@ from jaxprox._core.sequence import LastSolve, solve_after, trend_of
 from jaxprox._core.working_set import Selection, moves_by_row
 from jaxprox._jax.control import repeat, when
 from jaxprox._jax.layout import put_row, row_of
-from jaxprox._jax.numerics import largest, quotient, reduce_together
+from jaxprox._jax.numerics import largest, reduce_together
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox.losses.predictor import LinearPredictor, RowTerms
 from jaxprox.losses.smooth import Point
@@ -197,7 +197,7 @@ def _visit(
         options,
         trend and part.point(trend),
     )
-    shortest = quotient(1, largest(state.scaling.scale) ** 2)
+    shortest = state.scaling.shortest_step
     step, found = jnp.where(shortest > 0, shortest, step), outcome.found
     x = part.put(found.x, jnp.zeros_like(start.x))
     found = found._replace(

@@ -12,7 +12,6 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
 from jaxprox._core.working_set import Selection
 from jaxprox._jax.control import when, when_or_select
-from jaxprox._jax.numerics import largest, quotient
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox.solvers.base import Solver, require_solver
 from jaxprox.solvers.prox_newton import ProxNewton
@@ -100,7 +99,7 @@ class Screened(Method):
 
     def iterate(self, problem: Problem, state: State, request: Request) -> State:
         old = state.memory.selection
-        step = quotient(1, largest(state.memory.scaling.scale) ** 2)
+        step = state.memory.scaling.shortest_step
         new = old.updated(problem, state.point, jnp.where(step > 0, step, 1))
         if new.rows.size < new.members.size:  # Without progress, the set is the suspect.
             stuck = (new.violators > 0) & (request.idle >= self.patience // 2)
@@ -148,7 +147,7 @@ class Screened(Method):
             ~partial & (stepped | ~complete), lambda p: problem.extend(p.x, p.cache), point
         )
         settled = ~growing & (selection.excess <= tol) & complete
-        step = part.put(own.scaling.step, zeros + quotient(1, largest(own.scaling.scale) ** 2))
+        step = part.put(own.scaling.step, zeros + own.scaling.shortest_step)
         return own._replace(
             point=point,
             scaling=own.scaling._replace(diagonal=zeros, scale=zeros, step=step),
