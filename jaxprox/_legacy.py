@@ -15,9 +15,9 @@ from jaxprox._jax.layout import Layout
 from jaxprox.hessians.clipped import Clipped
 from jaxprox.hessians.exact import FormedMatrix
 from jaxprox.hessians.lazy import Lazy, LazyMatrix
-from jaxprox.losses.cox import Cox
+from jaxprox.losses import GLM, Cox, Gamma, NegativeBinomial, Poisson, Tweedie
 from jaxprox.operators.transforms import Convolution
-from jaxprox.penalties.sets import LInfBall
+from jaxprox.penalties import Box, LInfBall, NonNegative
 from jaxprox.solvers import ProxNewton, WorkingSet
 from jaxprox.solvers.active_set import PivotMemory
 from jaxprox.solvers.base import SolverState
@@ -58,9 +58,12 @@ _MOVED: dict[str, dict[str, type]] = {
     "_core.state": {"State": _rebuilt(_state)},
     "hessians.exact": {"Clipped": Clipped, "Formed": _with_no_valid_entries(FormedMatrix)},
     "hessians.lazy": {"_Kept": _with_no_valid_entries(LazyMatrix)},
-    "penalties.separable": {"LInfBall": LInfBall},
+    "penalties.separable": {"Box": Box, "LInfBall": LInfBall, "NonNegative": NonNegative},
     "solvers.active_set": {"Kept": PivotMemory},
     "hessians.economical": {"Economical": Lazy, "_Memory": _Record},
+    "losses.regression": {
+        moved.__name__: moved for moved in (GLM, Gamma, NegativeBinomial, Poisson, Tweedie)
+    },
     "losses.smooth": {"Scales": _Record},
     "solvers.prox_newton": {
         "_Memory": _Record,

@@ -23,7 +23,7 @@ from jaxprox._core.standardize import in_units, standardized
 from jaxprox._core.warm_start import cold_start
 from jaxprox._input.arrays import as_count, as_scalar, cast
 from jaxprox._input.rules import nonnegative
-from jaxprox._jax.batching import where_needed
+from jaxprox._jax.fallback import where_needed
 from jaxprox._jax.layout import ravel
 from jaxprox._jax.module import Rule, all_hold, enforce, is_traced
 from jaxprox._jax.program import program

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxprox._core.problem import Problem
 from jaxprox._core.working_set import Selection
-from jaxprox._jax.batching import nominal
+from jaxprox._jax.batching import nominal, own_leaves, with_own_leaves
 from jaxprox._jax.control import precise
 from jaxprox._jax.sharding import devices_of
 from jaxprox._jax.types import PyTree
@@ -42,9 +42,9 @@ def sharing_data(size: int, batched: PyTree, args: PyTree) -> PyTree:
     return jax.tree.map(adapted, args, batched, is_leaf=lambda node: isinstance(node, Smooth))
 
 
-def solves_in_chunks(problem: Problem) -> bool:
-    """Whether it is in a batch that shares its data, and could form a Hessian on its support."""
-    return problem.loss.shares_data and _entries_of_a_direct_solve(_alone(problem)) > 0
+def fits_in_chunks(problem: Problem) -> bool:
+    """Whether, if it did not share its data, it could form a Hessian on its support."""
+    return _entries_of_a_direct_solve(_alone(problem)) > 0
 
 
 def in_chunks(function: Callable[..., T]) -> Callable[..., T]:
@@ -58,15 +58,8 @@ def in_chunks(function: Callable[..., T]) -> Callable[..., T]:
     @wrapped.def_vmap
     @precise
     def rule(size: int, batched: PyTree, *args: PyTree) -> PyTree:
-        (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(batched)
-
-        def arguments(leaves: list[jax.Array], element: list[jax.Array]) -> PyTree:
-            own = iter(element)
-            pairs = zip(leaves, flags, strict=True)
-            return jax.tree.unflatten(structure, [next(own) if flag else a for a, flag in pairs])
-
-        mapped = [a for a, flag in zip(leaves, flags, strict=True) if flag]
-        problem = _alone(arguments(leaves, [a[0] for a in mapped])[0])
+        mapped = own_leaves(batched, args)
+        problem = _alone(with_own_leaves(batched, args, [a[0] for a in mapped])[0])
         results = nominal(size) * problem.h.layout.size
         data = max(results, *(a.size for a in jax.tree.leaves(problem.loss)))
         most = max(_COPIES * data, _SMALL) // _entries_of_a_direct_solve(problem)
@@ -78,14 +71,12 @@ def in_chunks(function: Callable[..., T]) -> Callable[..., T]:
             return a.reshape(width, count, *a.shape[1:]).swapaxes(0, 1)
 
         @jax.custom_batching.sequential_vmap  # An outer batch must not multiply the copies.
-        def run(leaves: list[jax.Array]) -> T:
-            chunks = [chunked(a) for a, flag in zip(leaves, flags, strict=True) if flag]
-            return lax.map(jax.vmap(lambda each: alone(*arguments(leaves, each))), chunks)
+        def run(args: PyTree) -> T:
+            chunks = list(map(chunked, own_leaves(batched, args)))
+            one = jax.vmap(lambda each: alone(*with_own_leaves(batched, args, each)))
+            return lax.map(one, chunks)
 
-        result = jax.tree.map(
-            lambda a: lax.collapse(a.swapaxes(0, 1), 0, 2)[:size],
-            run(leaves),
-        )
+        result = jax.tree.map(lambda a: lax.collapse(a.swapaxes(0, 1), 0, 2)[:size], run(args))
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 
 from jaxprox._core.fixed_point import Factorisation, FixedPoint
 from jaxprox._core.problem import Problem
-from jaxprox._core.shared_data import in_chunks, sharing_data, solves_in_chunks
+from jaxprox._core.shared_data import fits_in_chunks, in_chunks, sharing_data
 from jaxprox._core.shared_hessian import hessian_of, shares_hessian, solve_on_each
 from jaxprox._core.working_set import Selection, top_rows
-from jaxprox._jax.batching import Shortcut, redo, serial_vmap
+from jaxprox._jax.batching import Shortcut, serial_vmap
 from jaxprox._jax.control import select, when
+from jaxprox._jax.fallback import redo
 from jaxprox._jax.numerics import eps, largest, quotient
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox._linalg.direct import solve_dense
@@ -114,7 +115,7 @@ _solve_in_chunks = in_chunks(_solve_one)
 def _solve(
     problem: Problem, found: FixedPoint, kept: Factorisation | None, rhs: jax.Array
 ) -> tuple[jax.Array, None]:
-    if solves_in_chunks(problem):
+    if problem.loss.shares_data and fits_in_chunks(problem):
         return _solve_in_chunks(problem, found, None, rhs), None
     return _solve_one(problem, found, kept, rhs), None
 

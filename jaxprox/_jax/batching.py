@@ -1,15 +1,16 @@
 """How a batch of solves is run."""
 
 import functools
+import itertools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._jax.control import precise, when
-from jaxprox._jax.layout import put_row, structure_of
+from jaxprox._jax.control import precise
+from jaxprox._jax.layout import structure_of
 from jaxprox._jax.platform import by_platform
 from jaxprox._jax.sharding import is_sharded, may_be_sharded
 from jaxprox._jax.types import ArrayLike, PyTree, Scalar
@@ -31,6 +32,17 @@ in_all_lanes.def_vmap(lambda size, batched, masks: (in_all_lanes(jnp.all(masks, 
 def nominal(size: int) -> int:
     """The size to plan a batch for. One that is exported with a symbolic size may be large."""
     return 1024 if jax.export.is_symbolic_dim(size) else max(size, 1)
+
+
+def own_leaves(batched: PyTree, args: PyTree) -> list[jax.Array]:
+    """The leaves of a batch's arguments that have an entry for each element."""
+    return list(itertools.compress(jax.tree.leaves(args), jax.tree.leaves(batched)))
+
+
+def with_own_leaves(batched: PyTree, args: PyTree, element: list[ArrayLike]) -> PyTree:
+    """One element's arguments, from its entries of those leaves."""
+    own, pairs = iter(element), zip(jax.tree.leaves(args), jax.tree.leaves(batched), strict=True)
+    return structure_of(args).unflatten([next(own) if flag else a for a, flag in pairs])
 
 
 def serial_vmap(
@@ -59,35 +71,25 @@ def serial_vmap(
     @wrapped.def_vmap
     @precise
     def rule(size: int, batched: PyTree, *args: PyTree) -> PyTree:
-        leaves, structure = jax.tree.flatten(args)
-        flags = jax.tree.leaves(batched)
-        mapped = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+        mapped = own_leaves(batched, args)
+        arguments = functools.partial(with_own_leaves, batched, args)
         alike = not mapped or together(*batched)
 
-        def arguments(element: list[ArrayLike], structure: Any = structure) -> PyTree:
-            own = iter(element)
-            pairs = zip(leaves, flags, strict=True)
-            return jax.tree.unflatten(structure, [next(own) if flag else a for a, flag in pairs])
-
         def vectorised() -> PyTree:
-            adapted = structure_of(
-                args if alike else for_batch(nominal(size), tuple(batched), args)
-            )
-            solve = jax.vmap(lambda each: function(*arguments(each, adapted))[0], axis_size=size)
-            return solve(mapped)
+            adapted = args if alike else for_batch(nominal(size), tuple(batched), args)
+            arguments = functools.partial(with_own_leaves, batched, adapted)
+            return jax.vmap(lambda each: function(*arguments(each))[0], axis_size=size)(mapped)
 
         def serial() -> PyTree:
             run_all = shortcut(size, batched, args) if size != 0 else None
             if run_all is None:
                 return lax.map(lambda each: wrapped(*arguments(each))[0], mapped)
 
-            def run(*leaves: jax.Array) -> tuple[PyTree, None]:
-                pairs = list(zip(leaves, flags, strict=True))
-                return run_all(
-                    lambda k: jax.tree.unflatten(structure, [a[k] if f else a for a, f in pairs])
-                ), None
+            def run(*args: PyTree) -> tuple[PyTree, None]:
+                own = own_leaves(batched, args)
+                return run_all(lambda k: with_own_leaves(batched, args, [a[k] for a in own])), None
 
-            return serial_vmap(run)(*leaves)[0]  # So that an outer `vmap` is serial too.
+            return serial_vmap(run)(*args)[0]  # So that an outer `vmap` is serial too.
 
         # One after another, each device would fetch all of a sharded batch of matrices.
         spread = any(a.ndim > 2 and may_be_sharded(a) for a in mapped)
@@ -105,31 +107,6 @@ def serial_vmap(
         )
 
     return wrapped
-
-
-def where_needed(needed: jax.Array, function: Callable[..., T], otherwise: T, *args: PyTree) -> T:
-    """`function(*args)` if `needed`. On a CPU, a batch spends nothing on its other elements."""
-    run = _unless_done(function)
-    return when(needed, lambda value, *args: run(needed, value, *args)[0], otherwise, *args)
-
-
-def redo(failed: jax.Array, solve: Callable[[jax.Array], T], results: T) -> T:
-    """A batch's results, with `solve(k)` in place of each that has failed."""
-    order, count = jnp.argsort(~failed), jnp.sum(failed, dtype=jnp.int32)
-    return lax.fori_loop(0, count, lambda i, old: put_row(old, order[i], solve(order[i])), results)
-
-
-@functools.cache
-def _unless_done(function: Callable[..., T]) -> Callable[..., tuple[T, None]]:
-    def skipping(size: int, arguments: Callable[[Scalar], PyTree]) -> T:
-        failed, values = jax.vmap(lambda k: arguments(k)[:2])(jnp.arange(size))
-        return redo(failed, lambda k: run(*arguments(k))[0], values)
-
-    run = serial_vmap(
-        lambda _, value, *args: (function(*args), None),
-        shortcut=lambda size, *_: functools.partial(skipping, size),
-    )
-    return run
 
 
 def vectorised_once(function: Callable[..., T]) -> Callable[..., T]:

@@ -7,7 +7,7 @@ from typing import TypeVar
 import jax
 
 from jaxprox._jax.control import precise
-from jaxprox._jax.platform import by_platform
+from jaxprox._jax.platform import as_accelerator, by_platform
 from jaxprox._jax.sharding import on_any_mesh, with_complete_types
 from jaxprox._jax.types import PyTree
 from jaxprox._jax.xla import QUICK_TO_COMPILE, is_eager
@@ -29,12 +29,16 @@ def program(function: Callable[..., T]) -> Callable[..., T]:
     # Only a call at top level may have options.
     quick = compiled(compiler_options=QUICK_TO_COMPILE or None)
 
+    def on_cpu(*given: PyTree) -> T:
+        with as_accelerator(False):  # A call that runs at once is lowered for nothing else.
+            return quick(*given)
+
     @functools.wraps(function)
     def call(*args: PyTree, **static: object) -> T:
         if not is_eager(args):
             return usual(args, tuple(static.items()))
         given, backend = (args, tuple(static.items())), jax.default_backend()
         with with_complete_types():
-            return by_platform(*given, cpu=quick, accelerator=usual, platform=backend)
+            return by_platform(*given, cpu=on_cpu, accelerator=usual, platform=backend)
 
     return call

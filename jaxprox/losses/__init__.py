@@ -2,20 +2,13 @@
 
 from jaxprox.losses.classification import Logistic, Multinomial, Probit, SquaredHinge
 from jaxprox.losses.cox import Cox
+from jaxprox.losses.glm import GLM
 from jaxprox.losses.linear import Coefficients, LinearModel
+from jaxprox.losses.log_link import Gamma, NegativeBinomial, Poisson, Tweedie
 from jaxprox.losses.logdet import LogDet
 from jaxprox.losses.nonsmooth import Hinge, Quantile, SquareRoot
 from jaxprox.losses.quadratic import Quadratic
-from jaxprox.losses.regression import (
-    GLM,
-    Gamma,
-    Huber,
-    LeastSquares,
-    NegativeBinomial,
-    Poisson,
-    StudentT,
-    Tweedie,
-)
+from jaxprox.losses.regression import Huber, LeastSquares, StudentT
 
 __all__ = [
     "GLM",

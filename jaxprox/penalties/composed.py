@@ -11,10 +11,10 @@ from jaxprox.operators.base import Operator
 from jaxprox.operators.convert import as_operator
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.bound import Bound
+from jaxprox.penalties.box import Box
 from jaxprox.penalties.composite import Composite
 from jaxprox.penalties.coupled import Constraint, Coupled
 from jaxprox.penalties.proximable import Proximable
-from jaxprox.penalties.separable import Box
 from jaxprox.penalties.soft_box import SoftBox
 
 

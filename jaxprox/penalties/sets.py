@@ -14,9 +14,9 @@ from jaxprox._jax.numerics import eps, quotient, safe_sqrt
 from jaxprox._jax.types import ArrayLike, DType, Shape
 from jaxprox.penalties.base import Penalty, Range, indicator
 from jaxprox.penalties.bound import Bound
+from jaxprox.penalties.box import Box
 from jaxprox.penalties.composite import Composite
 from jaxprox.penalties.partition import Partition
-from jaxprox.penalties.separable import Box
 
 
 def _leeway(x: jax.Array) -> float:

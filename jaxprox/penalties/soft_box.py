@@ -9,7 +9,7 @@ from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import clamp
 from jaxprox._jax.types import ArrayLike
 from jaxprox.penalties.base import Range, Separable, indicator
-from jaxprox.penalties.separable import Box, ordered_bounds
+from jaxprox.penalties.box import Box, ordered_bounds
 
 
 class SoftBox(Separable):

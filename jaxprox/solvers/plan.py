@@ -12,7 +12,7 @@ from jaxprox._core.method import Method
 from jaxprox._core.polyhedral import Polyhedral, is_piecewise_linear
 from jaxprox._core.problem import Problem
 from jaxprox._core.run import Instance
-from jaxprox._core.shared_data import solves_in_chunks
+from jaxprox._core.shared_data import fits_in_chunks
 from jaxprox._core.shared_hessian import shares_hessian
 from jaxprox._core.working_set import Selection
 from jaxprox._input.rules import nonnegative
@@ -286,7 +286,8 @@ def _unscreened(solver: Solver, problem: Problem) -> InnerSolver:
     matrix, h = solver.hessian.forms_matrix(problem), problem.h
     small = h.layout.size <= GRAM_LIMIT + 1 and not problem.matrix_free
     diagonal = problem.remainder is None or problem.remainder.separable
-    direct = solver.hessian.exact and diagonal and solves_in_chunks(problem)
+    chunked = problem.loss.shares_data and fits_in_chunks(problem)
+    direct = solver.hessian.exact and diagonal and chunked
     inner: InnerSolver
     if solver.inner is not None and not (direct and solver.inner.solves_exactly):
         model = problem.replace(loss=_Model(matrix), remainder=None)

@@ -13,7 +13,7 @@ from jaxprox._core.optimality import GAINS_DIGITS, kkt_violation, step_bound
 from jaxprox._core.run import Elements, Instance, Outcome, first_point, is_outweighed, solve_one
 from jaxprox._core.scaling import Scaling
 from jaxprox._core.shared_hessian import hessian_of, is_regular
-from jaxprox._jax.batching import redo
+from jaxprox._jax.fallback import redo
 from jaxprox._jax.numerics import diagonal_of, largest, null_curvature, some
 from jaxprox._jax.types import PyTree
 from jaxprox._jax.xla import in_one_kernel
