@@ -14,6 +14,8 @@ if not os.environ.get("JAXPROX_TEST_AS_USER"):
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["MPLBACKEND"] = "agg"
+# With a worker on each core, LAPACK's threads would spin while they wait for one another.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Files and workers share many programs. The cache lasts for one run only.
 if "JAXPROX_TEST_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
@@ -29,6 +31,9 @@ import jaxprox as jp
 jax.config.update("jax_compilation_cache_dir", os.environ["JAXPROX_TEST_CACHE"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
+
+# Tracing makes millions of objects and few cycles, so collecting often finds little.
+gc.set_threshold(100_000)
 
 _IN_CI = {}
 

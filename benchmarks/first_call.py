@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse
 
 import jaxprox as jp
-from benchmarks.problems import autoregressive, sparse_truth
+from benchmarks.problems import autoregressive, make, sparse_truth
 from benchmarks.speed import layers
 from jaxprox import estimators, losses, penalties
 
@@ -71,6 +71,19 @@ def layer(row):
     return lambda gradient: gradient(1e-9), lambda: [row().jaxprox()], None, 10
 
 
+def batch(row, limit):
+    """A lasso for each of many responses, by `vmap` under `jit`."""
+
+    def each(X, y, lam):
+        return jp.minimize(losses.LeastSquares(X, y), penalties.L1(lam)).x
+
+    def data():
+        problem = make(row)
+        return problem.X, problem.y, problem.lam
+
+    return jax.jit(jax.vmap(each, (None, 0, None))), data, None, limit
+
+
 # The call, its data, any data that it has met before, and the limit in units.
 TASKS = {
     "jaxopt": (jax.jit(proximal_gradient), lambda: dense(400, 20), None, 1),
@@ -87,6 +100,8 @@ TASKS = {
     "the gradient of the layer qp, under jit": layer(layers.QPLayer),
     "the same for qp-small": layer(layers.SmallQPLayer),
     "the same for qp-own": layer(layers.OwnQPLayer),
+    "coding, under jit": batch("coding", 10),
+    "responses, under jit": batch("responses", 14),
 }
 
 
