@@ -10,7 +10,6 @@ from jax import lax
 
 from jaxprox._core.folds import Splits, read_folds
 from jaxprox._core.measures import LARGER_IS_BETTER, HeldOut, check_measure, score
-from jaxprox._core.padding import trimmed
 from jaxprox._jax.module import Module, is_traced
 from jaxprox._jax.numerics import quotient, safe_sqrt
 from jaxprox._jax.program import program
@@ -190,9 +189,8 @@ def cross_validate(
     if callable(measure):
         losses = _apply(measure, g, splits, losses)
     losses, sizes, status = jax.tree.map(jax.device_put, (losses, sizes, status))
-    return CrossValidation(lambdas, losses, status).replace(
-        _folds=sizes, measure=name, path=Path.of(g, lambdas, trimmed(whole, family.given))
-    )
+    path = Path.of(g, lambdas, family.recasting.undone(whole, family.given))
+    return CrossValidation(lambdas, losses, status).replace(_folds=sizes, measure=name, path=path)
 
 
 class Fold(NamedTuple):

@@ -11,8 +11,8 @@ from jax import lax
 
 from jaxprox._core.arguments import Arguments, read_arguments, terms_for
 from jaxprox._core.driver import Options
-from jaxprox._core.padding import padded, trimmed
 from jaxprox._core.problem import Problem
+from jaxprox._core.recasting import Recasting
 from jaxprox._core.run import Instance, Outcome
 from jaxprox._core.shared_data import sharing_data
 from jaxprox._core.standardize import marked
@@ -31,6 +31,7 @@ from jaxprox._jax.xla import is_eager
 from jaxprox.critical_lambda import allows_zero, at_infinity, despite_ties, threshold
 from jaxprox.losses.base import Loss, Objective
 from jaxprox.losses.deviance import null_loss
+from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Smooth
 from jaxprox.solution import Solution, Status
@@ -131,11 +132,12 @@ class Family(NamedTuple):
     given: Arguments
     """At λ = 1."""
     arguments: Arguments
-    """The same, perhaps padded."""
+    """The same, recast."""
     terms: Traced
     """The penalties for those, as a function of λ."""
     settings: Settings
     options: Options
+    recasting: Recasting
 
     def solve(self, lambdas: ArrayLike, count: int | None = None, **changes: PyTree) -> Solution:
         """The solutions for the `count` largest λ, with `changes` to the arguments."""
@@ -167,10 +169,10 @@ def read_family(
     terms = traced_for(given.loss)
     given = given._replace(terms=terms.concrete_at(one))
     enforce(given.rules())
-    settings, static, padding = configure(given, **options)
-    arguments = padded(given, padding)
+    settings, static, recasting = configure(given, **options)
+    arguments = recasting.applied(given)
     terms = terms if arguments is given else traced_for(arguments.loss)
-    return Family(given, arguments, terms, settings, static)
+    return Family(given, arguments, terms, settings, static, recasting)
 
 
 def lambda_max(
@@ -290,7 +292,7 @@ def path(
     family = read_family(g, penalty, x0, args, options, standardize)
     family = with_progress(family, progress, "path", num if lambdas is None else np.size(lambdas))
     lambdas, start = grid_for(family, lambdas, num, ratio)
-    solutions = trimmed(family.solve(lambdas, x0=start), family.given)
+    solutions = family.recasting.undone(family.solve(lambdas, x0=start), family.given)
     warn_unless_converged(solutions, family.settings.tol)
     result = Path.of(g, lambdas, solutions)
     if options.get("has_aux"):
@@ -332,7 +334,7 @@ def _solve_path(
         return conclude(given, problem, form, settings, outcome), loss
 
     solutions, losses = lax.map(lambda each: finish(*each), (lambdas, outcomes))
-    if not isinstance(form.g, LinearPredictor):
+    if not (isinstance(form.g, LinearPredictor) and isinstance(arguments.loss, LinearModel)):
         return solutions, outcomes.outgrown
     model = lax.stop_gradient(form.g.model)
     null = null_loss(model)

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jaxprox._core.arguments import Arguments, read_arguments
 from jaxprox._core.driver import Options
 from jaxprox._core.method import Method
-from jaxprox._core.padding import padded
 from jaxprox._core.problem import Problem
+from jaxprox._core.recasting import Recasting
+from jaxprox._core.recognition import Arrangement
 from jaxprox._core.run import Instance, solve_one
 from jaxprox._core.shared_data import sharing_data
+from jaxprox._core.working_set import Selection
 from jaxprox._jax.sharding import on_any_mesh
 from jaxprox._jax.types import PenaltyTree, PyTree
 from jaxprox._jax.xla import is_eager
@@ -112,13 +114,13 @@ def plan(
 
     def read() -> None:
         given = read_arguments(g, h, x0, args)
-        chosen, padding = make_plan(given, solver, eager)
+        chosen, recasting = make_plan(given, solver, eager)
 
         def describe(given: Arguments, standard: Arguments, chosen: Plan) -> None:
-            found.append(_described(given, standard, chosen, padding))
+            found.append(_described(given, standard, chosen, recasting))
 
         with jax.ensure_compile_time_eval():  # It is done on the host.
-            standard = padded(given, padding)
+            standard = recasting.applied(given)
         jax.eval_shape(on_any_mesh(describe), given, standard, chosen)
 
     jax.eval_shape(read)  # Under a trace, nothing runs.
@@ -126,7 +128,7 @@ def plan(
 
 
 def _described(
-    given: Arguments, standard: Arguments, chosen: Plan, padding: tuple[int, int] | None
+    given: Arguments, standard: Arguments, chosen: Plan, recasting: Recasting
 ) -> SolvePlan:
     problem = _problem(standard, chosen)
     methods = list(_nested(method := chosen.method(problem)))
@@ -134,20 +136,25 @@ def _described(
     solve_one(Instance(problem, method, zero, jnp.int32(0), zero == 0), None, Options())
     name = "(".join(map(_name, methods)) + ")" * (len(methods) - 1)
     if isinstance(newton := methods[-1], NewtonMethod):
-        name += ", with the Hessian " + ("as a matrix" if newton.has_matrix else "by its products")
+        part = Selection.shape_of_subproblem(problem) if _working_set(methods, problem) else problem
+        form = (
+            "in a block for each output" if newton.hessian.forms_blocks(part) else "by its products"
+        )
+        name += ", with the Hessian " + ("as a matrix" if newton.has_matrix else form)
         name += " and no backtracking" * (newton.step_rule is None)
     if isinstance(newton, ConstrainedNewton):
         name += ", whose subproblem is a quadratic program"
     size, inner = _working_set(methods, problem), _inner_solver(methods)
 
-    batch, accelerator = _in_a_batch(given, chosen)
+    batch, accelerator = _in_a_batch(given if recasting.padding else standard, chosen)
     if isinstance(newton, NewtonMethod) and isinstance(newton.inner, SweptFISTA):
         accelerator = "no coordinate descent; " + accelerator
     if isinstance(newton, NewtonMethod) and isinstance(newton.inner, ActiveSet):
         accelerator = f"{_NAMES[SubspaceNewton]} inside; {accelerator}"
     if isinstance(newton, ConstrainedNewton) and newton.pivots:
         accelerator = "only the interior point method; " + accelerator
-    return SolvePlan(_structure(given, problem), name, inner, size, padding, batch, accelerator)
+    structure = _structure(given, problem, recasting)
+    return SolvePlan(structure, name, inner, size, recasting.padding, batch, accelerator)
 
 
 def _problem(arguments: Arguments, chosen: Plan) -> Problem:
@@ -198,10 +205,12 @@ def _working_set(methods: list[Method], problem: Problem) -> int:
     return problem.working_set_size() if any(isinstance(m, Screened) for m in methods) else 0
 
 
-def _structure(arguments: Arguments, problem: Problem) -> str:
+def _structure(arguments: Arguments, problem: Problem, recasting: Recasting) -> str:
     g, size = arguments.loss, arguments.terms.layout.size
+    if recasting.arrangement:
+        return f"a function of {size} unknowns, {_found_in(recasting.arrangement)}"
     if isinstance(g, FunctionLoss):
-        return f"a function of {size} unknowns, differentiated by autodiff"
+        return f"a function of {size} unknowns, with no structure used: {recasting.obstacle}"
     if not isinstance(g, LinearModel) or type(g).parametrize is Loss.parametrize:
         kind = "a quadratic" if problem.loss.quadratic else "a smooth function"
         return f"{type(g).__name__}, {kind} of {size} unknowns"
@@ -210,3 +219,17 @@ def _structure(arguments: Arguments, problem: Problem) -> str:
     return "{}, a {}linear model on {} of {} × {}".format(
         type(g).__name__, facts, storage, *g.X.shape
     )
+
+
+def _found_in(arrangement: Arrangement) -> str:
+    found = arrangement.structure
+    sparse = any(each.is_sparse for each in found.products)
+    shape = found.products[0].height, len(arrangement.parts[0])
+    matrix = "{} of {} × {}".format(_STORAGE[Sparse if sparse else Dense], *shape)
+    if found.obstacle:
+        return f"with a product with {matrix}; not a linear model, since {found.obstacle}"
+    parts = ["a bias"] * (found.bias is not None) + ["a separable term"] * bool(found.remainders)
+    if found.outputs:
+        kind = "separate" if found.elementwise else "coupled"
+        parts.insert(0, f"{found.outputs[0]} {kind} outputs")
+    return f"a linear model on {matrix}" + ", with " * bool(parts) + " and ".join(parts)

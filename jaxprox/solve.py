@@ -16,8 +16,8 @@ from jaxprox._core.diagnosis import diagnosis
 from jaxprox._core.driver import Options
 from jaxprox._core.fixed_point import Factorisation
 from jaxprox._core.implicit import or_nan
-from jaxprox._core.padding import padded, trimmed
 from jaxprox._core.problem import Problem
+from jaxprox._core.recasting import Recasting
 from jaxprox._core.run import Outcome
 from jaxprox._core.standardize import in_units, standardized
 from jaxprox._core.warm_start import cold_start
@@ -98,11 +98,11 @@ def minimize(
     Array([-1.,  1.,  0.], dtype=float32)
     """
     arguments = read_arguments(g, h, x0, args, has_aux)
-    settings, options, padding = configure(
+    settings, options, recasting = configure(
         arguments, solver, tol, max_iter, history, verbose, smoothing
     )
-    solution = in_stages(solve_checked, padded(arguments, padding), settings, options)
-    solution = trimmed(solution, arguments)
+    solution = in_stages(solve_checked, recasting.applied(arguments), settings, options)
+    solution = recasting.undone(solution, arguments)
     warn_unless_converged(solution, settings.tol, arguments)
     if not isinstance(g, Loss):
         given, cold = (x0.x, cold_start(x0, g)) if isinstance(x0, Solution) else (x0, arguments.x0)
@@ -125,8 +125,8 @@ def configure(
     history: bool = False,
     verbose: bool = False,
     smoothing: ArrayLike = 0.0,
-) -> tuple[Settings, Options, tuple[int, int] | None]:
-    """The options checked and completed, and any shape that X may be padded to."""
+) -> tuple[Settings, Options, Recasting]:
+    """The options checked and completed, and the problem that may be solved instead."""
     dtype = arguments.dtype
     tol = as_scalar("tol", default_tol(dtype) if tol is None else tol)
     tol = cast(tol if jnp.issubdtype(tol.dtype, jnp.floating) else tol.astype(dtype), dtype)
@@ -134,12 +134,12 @@ def configure(
     enforce([nonnegative("smoothing", smoothing)])
     smoothing = cast(smoothing, dtype) if is_traced(smoothing) or np.asarray(smoothing) else None
     eager = is_eager(arguments, solver, tol, smoothing)
-    plan, padding = make_plan(arguments, solver, eager, bool(verbose))
+    plan, recasting = make_plan(arguments, solver, eager, bool(verbose))
     limit = plan.solver.max_iter if max_iter is None else as_count("max_iter", max_iter, least=0)
     settings = Settings(plan, tol, np.int32(min(limit, 2**31 - 2)), smoothing)
     enforce(settings.rules()[:1])
     options = Options(bool(history) * (limit + 1), bool(verbose), arguments.x0 is not None)
-    return settings, options, padding
+    return settings, options, recasting
 
 
 def parametrize(

@@ -1,8 +1,9 @@
 """Choosing λ by the gradient of a validation loss."""
 
+import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,32 +13,32 @@ from jax import lax
 
 from jaxprox._core.arguments import Arguments, read_arguments, terms_for
 from jaxprox._core.driver import Options
-from jaxprox._core.folds import read_folds
+from jaxprox._core.log_search import ByOptimizer, Proposal, QuasiNewton, Trial
+from jaxprox._core.recasting import Recasting
 from jaxprox._core.standardize import marked
-from jaxprox._input.arrays import as_count, as_data
+from jaxprox._input.arrays import as_count, as_data, as_real
 from jaxprox._input.rules import above
-from jaxprox._jax.control import select
-from jaxprox._jax.layout import ravel
-from jaxprox._jax.module import enforce, is_traced
+from jaxprox._jax.control import select, when
+from jaxprox._jax.layout import Layout, put_row, ravel, row_of
+from jaxprox._jax.module import Rule, all_hold, enforce, is_traced
 from jaxprox._jax.program import program
 from jaxprox._jax.progress import Progress
+from jaxprox._jax.tangents import straight_through
 from jaxprox._jax.tracing import Traced
-from jaxprox._jax.types import ArrayLike, PyTree
-from jaxprox.cross_validation import Fold
-from jaxprox.inference import compute, left_out_losses, require_single_rows
-from jaxprox.losses.base import Loss, Objective
-from jaxprox.losses.linear import LinearModel
-from jaxprox.solution import ConvergenceWarning, Solution
-from jaxprox.solve import configure, solve_within, warn_unless_converged
+from jaxprox._jax.types import ArrayLike, DType, PyTree
+from jaxprox._validation import Start, Validation, first_start, read_validation, validate
+from jaxprox.solution import ConvergenceWarning, Solution, Status
+from jaxprox.solve import configure, warn_unless_converged
 from jaxprox.solvers.plan import Settings
 
-# The opening sweep lowers log λ by this much a step: finer than the basins worth finding.
-_STRIDE = 0.25
-# It ends after this many steps without a new best, a factor of 7 in λ.
-_SWEEP_PATIENCE = 8
-# While no step has had a validation loss, log λ rises by this much.
-_RETREAT = 1.0
+# A loss within this share of the best may be the best. One that is not is solved only to the
+# second number, which leaves a smaller error than that.
+_NEAR, _LOOSE_TOL = 3e-3, 1e-4
 
+_OUT_OF_RANGE = (
+    "Some steps took λ out of the range that the penalty or the loss allows, and were wasted; "
+    "pass bounds=(lower, upper)."
+)
 _FLAT = (
     "The validation loss had a zero gradient at every step, as it does above λmax; start from a "
     "smaller lam0, such as jp.lambda_max(g, penalty) / 2."
@@ -72,19 +73,33 @@ class Tuning(NamedTuple):
         return f"Tuning(lam={self.lam!r}, solution={self.solution!r}, loss={self.loss}, history=…)"
 
 
+class _Task(NamedTuple):
+    """What may be traced about a search."""
+
+    arguments: Arguments
+    settings: Settings
+    family: Traced
+    """From λ to the penalties, and to the loss if that is tuned."""
+    validation: Validation
+    lam0: PyTree
+    bounds: tuple[PyTree, PyTree]
+
+
 class _Search(NamedTuple):
-    log_lam: PyTree
-    optimizer: optax.OptState
-    x: PyTree
-    best_log_lam: PyTree
-    best_loss: jax.Array
-    best: Solution
-    sweep_left: jax.Array
-    flat_steps: jax.Array
+    step: jax.Array
+    proposal: Proposal
+    loose: jax.Array
+    rule: ByOptimizer | QuasiNewton
+    start: Start
+    best: Trial
+    solution: Solution
+    history: TuningHistory
+    all_flat: jax.Array
+    out_of_range: jax.Array
 
 
 def tune(
-    g: Objective,
+    g: Any,
     penalty: Callable[[Any], Any],
     validation: Any,
     lam0: PyTree,
@@ -93,13 +108,15 @@ def tune(
     *,
     x0: PyTree = None,
     args: tuple[PyTree, ...] = (),
+    bounds: tuple[PyTree, PyTree] | None = None,
+    tune_loss: bool = False,
     progress: bool = False,
     standardize: bool = False,
     **options: Any,
 ) -> Tuning:
     """Choose λ by gradient descent on validation(x(λ)), where x(λ) minimises g + penalty(λ).
 
-    The steps are taken in log λ, and each solve starts from the previous solution. Where the
+    The steps are taken in log λ, and each solve starts from the one before. Where the
     gradient is exactly zero, as it is above λmax, every entry of λ is lowered until it is not.
 
     Args:
@@ -110,172 +127,204 @@ def tune(
             held-out loss, or `"leave_one_out"`, for the weighted mean of `leave_one_out`.
         lam0: The first λ: any pytree of positive numbers.
         optimizer: Any optax optimiser. The default first sweeps all of λ downward by a common
-            factor, to get past shallow local minima, and then runs Adam from the best point.
-        steps: The number of solves.
+            factor, to get past shallow local minima, and then takes quasi-Newton steps from the
+            best point until nothing improves.
+        steps: The most values of λ to try.
+        bounds: `(lower, upper)`, each a pytree prefix of λ with `None` for no bound.
+        tune_loss: Whether g is a function from λ to a loss or function, as for a kernel's width or
+            Huber's `delta`. A `validation` that is a function then takes `(x, λ)`.
         progress: Whether to show a tqdm bar, through a host callback.
         standardize: As in `path`.
         options: `minimize`'s other keywords.
 
     Returns:
         `lam`, `solution` and `loss` at the best step whose solve converged, and `history`.
-        The solution is that on all of g's rows.
+        The solution is that on all of g's rows. The history has `steps` entries, and after an early
+        stop it repeats its last.
+
+    >>> train, held = (losses.LeastSquares(jnp.eye(2), y) for y in ([3.0, 1.0], [2.0, 0.0]))
+    >>> print(f"{jp.tune(train, penalties.Ridge, held, 1.0).lam:.2f}")
+    0.33
     """
     steps = as_count("steps", steps)
     if not callable(penalty):
         raise TypeError(f"penalty must be a function, but is a {type(penalty).__name__}.")
+    if tune_loss and not callable(g):
+        raise TypeError(f"With tune_loss=True, g must be a function of λ, but is {g!r}.")
     has_aux = options.pop("has_aux", False)
-    arguments = read_arguments(marked(g, standardize), None, x0, args, has_aux)
+
+    def read(lam: PyTree) -> Arguments:
+        own = marked(g(lam) if tune_loss else g, standardize)
+        return read_arguments(own, None, x0, args, has_aux)
+
+    lam0 = jax.tree.map(lambda leaf: as_real("lam0", leaf), lam0)
+    enforce(above("lam0", leaf) for leaf in jax.tree.leaves(lam0))
+    arguments = read(jax.tree.map(lambda leaf: 1.0 * leaf, lam0))
     loss, dtype = arguments.loss, arguments.dtype
     lam0 = jax.tree.map(lambda leaf: as_data("lam0", leaf, dtype), lam0)
-    enforce(above("lam0", leaf) for leaf in jax.tree.leaves(lam0))
     arguments = arguments._replace(terms=terms_for(loss, penalty(lam0)))
     enforce(arguments.own_rules())
+
+    def changes(lam: PyTree) -> dict[str, PyTree]:
+        own = {"loss": read(lam).loss} if tune_loss else {}
+        return own | {"terms": terms_for(own.get("loss", loss), penalty(lam))}
+
     like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype), lam0)
-    family = Traced(lambda lam: terms_for(loss, penalty(lam)), like)
-    settings, static, _ = configure(arguments, **options)
-    static = static._replace(from_user_start=True)
-    result, flat = _descend(
-        arguments,
-        settings.complete(),
-        family,
-        _read_validation(validation, loss),
-        lam0,
-        options=static,
+    family = Traced(changes, like)
+    if tune_loss:  # A function is known by its program, which differs for a traced λ.
+        arguments = arguments._replace(**family.concrete_at(lam0))
+    settings, static, recasting = configure(arguments, **options)
+    validation = read_validation(validation, loss, like, tune_loss)
+    bounds = _read_bounds(bounds, lam0, dtype)
+    result, flat, out_of_range = _descend(
+        _Task(arguments, settings.complete(), family, validation, lam0, bounds),
+        options=static._replace(from_user_start=True),
+        recasting=recasting._replace(padding=None),
         optimizer=optimizer,
         steps=steps,
         bar=Progress.if_asked(progress, "tuning", steps),
     )
     warn_unless_converged(result.solution, settings.tol)
-    if not is_traced(flat, result.loss) and (
-        flat or (result.solution.converged and np.isinf(result.loss))
-    ):
-        warnings.warn(_FLAT if flat else _UNDEFINED, ConvergenceWarning, stacklevel=2)
-    if has_aux:
-        return result._replace(solution=result.solution.replace(aux=g(result.solution.x, *args)[1]))
-    return result
+    if not is_traced(result):
+        undefined = result.solution.converged and np.isinf(result.loss)
+        for happened, text in (flat, _FLAT), (undefined, _UNDEFINED), (out_of_range, _OUT_OF_RANGE):
+            if happened:
+                warnings.warn(text, ConvergenceWarning, stacklevel=2)
+    if not has_aux:
+        return result
+    aux = (g(result.lam) if tune_loss else g)(result.solution.x, *args)[1]
+    return result._replace(solution=result.solution.replace(aux=aux))
 
 
-def _read_validation(validation: Any, g: Loss) -> Traced | Fold | None:
-    """A function of x, some folds, or `None` to leave one row out."""
-    if callable(validation):
-        function = Traced(lambda x: jnp.asarray(validation(x)), g.template)
-        if shape := function.result.shape:
-            raise ValueError(f"validation must return a scalar, but gives shape {shape}.")
-        return function
-    if not isinstance(g, LinearModel):
-        raise TypeError(
-            f"validation must be a function, but is a {type(validation).__name__}; only a linear "
-            "model's rows can be held out."
-        )
-    if not isinstance(validation, str):
-        return Fold.each_of(read_folds("validation", validation, g), len(g.y), g.y.dtype)
-    if validation != "leave_one_out":
-        raise ValueError(f"validation is {validation!r}; the only name is 'leave_one_out'.")
-    require_single_rows(g)
-    return None
+def _read_bounds(bounds: Any, lam0: PyTree, dtype: DType) -> tuple[PyTree, PyTree]:
+    """Each with a leaf for each of λ's."""
+    bounds = (None, None) if bounds is None else bounds
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(f"bounds must be a pair (lower, upper), but is {bounds!r}.")
+
+    def spread(side: PyTree, none: float) -> PyTree:
+        def over(bound: ArrayLike, part: PyTree) -> PyTree:
+            bound = as_data("bounds", none if bound is None else bound, dtype)
+            if any(
+                np.broadcast_shapes(bound.shape, a.shape) != a.shape for a in jax.tree.leaves(part)
+            ):
+                raise ValueError(f"it holds an array of shape {bound.shape}")
+            return jax.tree.map(lambda _: bound, part)
+
+        # For a λ that is one array, a list is the bound on its entries.
+        single = jax.tree.leaves(lam0)[0] is lam0
+        try:
+            return jax.tree.map(over, side, lam0, is_leaf=lambda node: single or node is None)
+        except ValueError as error:
+            raise ValueError(f"Each of bounds must be a pytree prefix of lam0: {error}") from None
+
+    bounds = spread(bounds[0], 0), spread(bounds[1], np.inf)
+    enforce(_within(bounds, lam0))
+    return bounds
 
 
-def _validate(
-    arguments: Arguments, settings: Settings, options: Options, validation: Traced | Fold | None
-) -> tuple[jax.Array, tuple[Solution, PyTree]]:
-    """The validation loss, the solution on all rows, and the next start."""
-    g = cast(LinearModel, arguments.loss)  # Unless the validation is a function.
-    if not isinstance(validation, Fold):
-        solution = solve_within(arguments, settings, options=options)[0]
-        if validation is not None:
-            return validation(solution.x), (solution, solution.x)
-        losses = compute(arguments._replace(x0=solution.x), statistic=left_out_losses)
-        return g.weights @ jnp.where(g.weights > 0, losses, 0), (solution, solution.x)
-
-    def for_fold(each: tuple[Fold, PyTree]) -> tuple[jax.Array, Solution]:
-        fold, x0 = each
-        own = arguments._replace(loss=g.reweighted(fold.train), x0=x0)
-        solution = solve_within(own, settings, options=options)[0]
-        loss = fold.loss(g, lambda model: model.total(model.linear_part(solution.x)))
-        return jnp.where(solution.converged, loss, jnp.nan), solution
-
-    losses, solutions = lax.map(for_fold, (validation, arguments.x0))
-    loss = jnp.average(losses[:-1], weights=validation.test[:-1] @ g.weights)
-    return loss, (jax.tree.map(lambda leaf: leaf[-1], solutions), solutions.x)
+def _within(bounds: tuple[PyTree, PyTree], lam: PyTree) -> list[Rule]:
+    message, each = "lam0 must lie within bounds.", map(jax.tree.leaves, (*bounds, lam))
+    return [
+        Rule(message, lambda lower, upper, lam: (lower <= lam) & (lam <= upper), arrays)
+        for arrays in zip(*each, strict=True)
+    ]
 
 
 @program
-def _descend(
-    arguments: Arguments,
-    settings: Settings,
-    family: Traced,
-    validation: Traced | Fold | None,
-    lam0: PyTree,
-    *,
+def _descend(task: _Task, **static: Any) -> tuple[Tuning, jax.Array, jax.Array]:
+    """The result, whether every gradient was zero, and whether any λ was out of range."""
+    search = functools.partial(_search, **static)
+    stopping = jax.custom_jvp(functools.partial(search, loop=lax.while_loop))
+
+    def fixed_loop(
+        going: Callable[..., jax.Array], body: Callable[..., PyTree], s: PyTree
+    ) -> PyTree:
+        # Reverse mode needs a fixed length. A step that was solved loosely may be taken again.
+        return lax.fori_loop(0, 2 * static["steps"], lambda _, s: select(going(s), body(s), s), s)
+
+    stopping.defjvp(functools.partial(jax.jvp, functools.partial(search, loop=fixed_loop)))
+    return stopping(task)
+
+
+def _search(
+    task: _Task,
+    loop: Callable[..., _Search],
     options: Options,
+    recasting: Recasting,
     optimizer: optax.GradientTransformation | None,
     steps: int,
     bar: Progress | None,
-) -> tuple[Tuning, jax.Array]:
-    """The result, and whether every gradient was zero."""
-    dtype, x0 = arguments.dtype, arguments.start
-    if isinstance(validation, Fold):
-        x0 = jax.tree.map(lambda leaf: jnp.stack([leaf] * len(validation.test)), x0)
-    sweeps = steps // 2 if optimizer is None else 0
-    if optimizer is None:
-        optimizer = optax.adam(
-            optax.cosine_decay_schedule(_STRIDE, steps, 0.02), b1=0.5, b2=0.9, eps=0, eps_root=1e-30
-        )
-    descent = optax.with_extra_args_support(optimizer)
+) -> tuple[Tuning, jax.Array, jax.Array]:
+    arguments, settings, family, validation, lam0, bounds = task
+    dtype, layout = arguments.dtype, Layout.of(lam0)
+    # Bounds that were traced and are wrong make every solve invalid.
+    tol = jnp.where(all_hold(_within(bounds, lam0)), settings.tol, jnp.nan)
+    bounds = [ravel(jax.tree.map(lambda b, a: b + 0 * a, side, lam0)) for side in bounds]
+    log_bounds = [jnp.log(jnp.maximum(side, 0)) for side in lax.stop_gradient(bounds)]
+
+    def lam_at(log_lam: jax.Array) -> PyTree:
+        lam = jnp.exp(log_lam)  # Its rounding may cross a bound.
+        return layout.unravel(straight_through(jnp.clip(lam, *bounds), lam))
 
     @jax.jit  # Traced once, for its shapes and for its gradient.
-    def loss_at(log_lam: PyTree, x: PyTree) -> tuple[jax.Array, tuple[Solution, PyTree]]:
-        own = arguments._replace(terms=family(jax.tree.map(jnp.exp, log_lam)), x0=x)
-        loss, rest = _validate(own, settings, options, validation)
+    def loss_at(log_lam: jax.Array, start: Start, loose: jax.Array) -> PyTree:
+        changes = family(lam := lam_at(log_lam))
+        if "loss" in changes:  # Only x is of use for another loss.
+            start = start._replace(last=start.last._replace(sound=start.last.sound & False))
+        own = settings._replace(tol=jnp.where(loose, jnp.maximum(tol, _LOOSE_TOL), tol))
+        given, score = recasting.applied(arguments._replace(**changes)), validation
+        if isinstance(function := validation, Traced):
+            score = lambda x: function(recasting.users_x(x), lam)  # noqa: E731
+        loss, rest = validate(given, own, options, score, start)
         return loss.astype(dtype), rest
 
-    def step(s: _Search, k: jax.Array) -> tuple[_Search, tuple[Any, ...]]:
-        (loss, (solution, x)), gradient = jax.value_and_grad(loss_at, has_aux=True)(s.log_lam, s.x)
-        sound = solution.converged & jnp.isfinite(loss) & jnp.all(jnp.isfinite(ravel(gradient)))
-        flat = sound & jnp.all(ravel(gradient) == 0)
-        record = (solution.converged & (loss < s.best_loss)) | (s.best_loss == jnp.inf)
-        best_log_lam, best = select(record, (s.log_lam, solution), (s.best_log_lam, s.best))
-        best_loss = jnp.where(record & solution.converged, jnp.fmin(loss, s.best_loss), s.best_loss)
-
-        updates, moved_on = descent.update(
-            gradient,
-            s.optimizer,
-            s.log_lam,
-            value=loss,
-            grad=gradient,
-            value_fn=lambda u: loss_at(u, s.x)[0],
-        )
-        sweeping = s.sweep_left > 0
-        sweep_left = jnp.where(sweeping & (record | flat), _SWEEP_PATIENCE, s.sweep_left - 1)
-        sweep_left = jnp.where(sound & (k < sweeps), sweep_left, 0)
-        # Longer and longer strides while flat, up to a factor of 7.
-        drop = _STRIDE * jnp.where(flat, jnp.minimum(1 + s.flat_steps, 8), 1).astype(dtype)
-        log_lam = select(
-            flat | (sweep_left > 0),
-            jax.tree.map(lambda u: u - drop, s.log_lam),
-            select(sweeping, best_log_lam, optax.apply_updates(s.log_lam, updates)),
-        )
-        # With no good step behind it, as when the first fit interpolates, only a larger λ helps.
-        retreat = jnp.where(best_loss < jnp.inf, 0, _RETREAT).astype(dtype)
-        halfway_back = jax.tree.map(lambda u, v: (u + v) / 2 + retreat, s.log_lam, best_log_lam)
+    def step(s: _Search) -> _Search:
+        here = jnp.clip(s.proposal.log_lam, *log_bounds)
+        at = functools.partial(loss_at, start=s.start, loose=s.loose)
+        loss, pull_back, (solution, start) = jax.vjp(at, here, has_aux=True)
+        near = ~(loss > s.best.loss + _NEAR * jnp.abs(s.best.loss))
+        wanted = near | ~s.proposal.exploring  # A cotangent of zero skips the linear solve.
+        (gradient,) = pull_back(wanted.astype(dtype))
+        usable = solution.converged & jnp.isfinite(loss)
+        flat = usable & wanted & jnp.all(gradient == 0)
+        trial = Trial(here, jnp.where(usable, loss, jnp.inf), gradient, flat)
+        record = (trial.loss < s.best.loss) | (s.best.loss == jnp.inf)
+        best, kept = select(record, (trial, solution), (s.best, s.solution))
+        if isinstance(s.rule, QuasiNewton):
+            rule, proposal = s.rule.after(trial, s.best, best, log_bounds, s.step < steps // 2)
+        else:
+            rule, proposal = s.rule.after(trial, best, optimizer, layout, lambda u: at(u)[0])
+        again = s.loose & near
         if bar is not None:
-            bar.tick(loss)
+            when(~again, lambda _: bar.tick(loss), None)
         following = _Search(
-            select(sound, log_lam, halfway_back),
-            select(sound & ~flat & ~sweeping, moved_on, s.optimizer),
-            select(sound, x, s.x),
-            best_log_lam,
-            best_loss,
+            s.step + 1,
+            proposal,
+            proposal.exploring & ~near,
+            rule,
+            None,
             best,
-            sweep_left,
-            jnp.where(flat, s.flat_steps + 1, 0),
+            kept,
+            put_row(s.history, s.step, TuningHistory(lam_at(here), loss)),
+            s.all_flat & flat,
+            s.out_of_range | (solution.status == Status.INVALID_INPUT),
         )
-        return following, (jax.tree.map(jnp.exp, s.log_lam), loss, flat)
+        return select(again, s._replace(loose=~again, start=None), following)._replace(start=start)
 
-    start = jax.tree.map(jnp.log, lam0)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(loss_at, start, x0)[1][0])
-    worst, left = jnp.asarray(jnp.inf, dtype), jnp.int32(_SWEEP_PATIENCE if sweeps else 0)
-    first = _Search(start, descent.init(start), x0, start, worst, blank, left, jnp.int32(0))
-    end, (lams, losses, flat) = lax.scan(step, first, jnp.arange(steps))
-    lam = jax.tree.map(jnp.exp, end.best_log_lam)
-    return Tuning(lam, end.best, end.best_loss, TuningHistory(lams, losses)), jnp.all(flat)
+    origin, no = jnp.log(ravel(lam0)), jnp.asarray(False)
+    start = first_start(recasting.applied(arguments), settings, validation)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(loss_at, origin, start, no)[1][0])
+    rule = (
+        QuasiNewton.at(origin) if optimizer is None else ByOptimizer.at(optimizer, layout, origin)
+    )
+    worst = Trial(origin, jnp.asarray(jnp.inf, dtype), 0 * origin, no)
+    history = jax.tree.map(lambda a: lax.broadcast(a, [steps]), TuningHistory(lam0, worst.loss))
+    first = jnp.int32(0), Proposal(origin, no, no), no, rule, start, worst, blank, history, ~no, no
+    end = loop(lambda s: (s.step < steps) & ~s.proposal.done, step, _Search(*first))
+    if bar is not None:
+        lax.fori_loop(end.step, steps, lambda _, __: bar.tick(end.best.loss), None)
+    history = row_of(end.history, jnp.minimum(jnp.arange(steps, dtype=jnp.int32), end.step - 1))
+    solution = recasting.undone(end.solution, arguments)
+    result = Tuning(lam_at(end.best.log_lam), solution, end.best.loss, history)
+    return result, end.all_flat, end.out_of_range & end.solution.converged

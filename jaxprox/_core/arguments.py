@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxprox._core import warm_start as warm
 from jaxprox._core.problem import WarmStart
+from jaxprox._core.recognition import Recognised
 from jaxprox._input.arrays import as_real, on_device, working_dtype
 from jaxprox._input.frames import row_labels, warn_if_reordered
 from jaxprox._input.rules import finite
@@ -97,6 +98,8 @@ def _without_aux(g: Callable[..., PyTree]) -> Callable[..., jax.Array]:
 
 
 def terms_for(loss: Loss, h: PenaltyTree) -> Terms:
+    if isinstance(loss, Recognised):
+        return loss.terms_from(terms_for(loss.function, h))
     template = loss.template
     penalties = penalties_for(loss.spread(h), template)
     for labels in penalties[0]._frame_labels or ():

@@ -36,9 +36,9 @@ class HeldOut(NamedTuple):
         mean = self.g.inverse_link(z)
         if not self.g.classifies:
             return mean - self.y
-        if self.g.outputs:
+        if z.ndim > self.y.ndim:
             return mean - jax.nn.one_hot(self.y.astype(jnp.int32), z.shape[1], dtype=z.dtype)
-        return jnp.outer(mean - jnp.maximum(self.y, 0), jnp.array([1, -1], z.dtype))
+        return jnp.stack([error := mean - jnp.maximum(self.y, 0), -error], axis=-1)
 
 
 def check_measure(measure: Any, g: LinearModel) -> None:
@@ -73,8 +73,8 @@ def score(measure: str | None, held: HeldOut, z: jax.Array) -> jax.Array:
         case "mae":
             return held.mean(jnp.abs(held.errors(z)))
         case "error":
-            share = jnp.maximum(y, 0)
-            wrong = jnp.argmax(z, axis=1) != y if g.outputs else jnp.where(z > 0, 1 - share, share)
+            share, classes = jnp.maximum(y, 0), z.ndim > y.ndim
+            wrong = jnp.argmax(z, axis=1) != y if classes else jnp.where(z > 0, 1 - share, share)
             value = held.mean(wrong.astype(z.dtype))
         case "auc":
             value = _auc(lax.stop_gradient(z), jnp.maximum(y, 0), held.weights)

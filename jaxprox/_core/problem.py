@@ -1,6 +1,6 @@
 """g + h on flat vectors."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxprox._jax.module import Module
 from jaxprox._jax.numerics import reduce_together, sum_of
 from jaxprox._jax.types import PyTree
-from jaxprox.losses.plus_separable import PlusSeparable
+from jaxprox.losses.plus_separable import PlusSeparable, WithRemainder
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Point, Restrictable, Smooth, linearization_error
 from jaxprox.penalties.terms import Dual, Terms
@@ -42,6 +42,8 @@ class Problem(Module):
     """Whether they stand for a part of h or of the loss, which `h` and `g` then leave out."""
 
     def __init__(self, loss: Smooth, h: Terms) -> None:
+        if isinstance(loss, WithRemainder):
+            loss, h = loss.loss, h.with_remainders(cast(Terms, loss.term))
         self.loss = loss
         self.h, self.remainder = h.split()
 

@@ -58,6 +58,7 @@ def _unresisted(problem: Problem, x: jax.Array) -> jax.Array:
     free = problem.h.prox(far, jnp.full_like(x, extreme(x.dtype)), None)[0] == far
     if problem.remainder is not None:  # A nonconvex penalty levels off.
         pull = jax.grad(problem.remainder)(x)
+        free &= pull * x <= 0  # Unlike a ridge in g.
         free |= (pull != 0) & (jnp.abs(pull + jax.grad(problem.h)(x)) <= 8 * eps(x) * jnp.abs(pull))
     return free & (x != 0)
 

@@ -1,6 +1,6 @@
 """Solving problems that differ only in h one after another, with warm starts."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import lax
 from jaxprox._core.driver import Options
 from jaxprox._core.fixed_point import FixedPoint
 from jaxprox._core.iteration import State, work
+from jaxprox._core.method import Ending
 from jaxprox._core.run import Elements, Instance, Outcome, evaluate, first_state, solve_from
 from jaxprox._jax.control import when
 from jaxprox._jax.layout import put_row
@@ -22,6 +23,13 @@ class LastSolve(NamedTuple):
     memory: PyTree
     sound: jax.Array
     """Whether it can be built on. If not, only the point's x is of use."""
+
+    @classmethod
+    def before(cls, instance: Instance, x0: jax.Array | None) -> Self:
+        """For a first solve. Its point is evaluated in the loop, where that is compiled anyway."""
+        state = first_state(instance, x0)
+        point = jax.tree.map(jnp.zeros_like, state.point)
+        return cls(point if x0 is None else point._replace(x=x0), state.memory, jnp.asarray(False))
 
 
 def solve_in_order(
@@ -52,10 +60,7 @@ def solve_in_order(
     problem, _, tol, *_ = leader
     x0 = jnp.zeros(problem.h.layout.size, tol.dtype) if x0 is None else x0
     curved = not problem.g.quadratic and problem.remainder is None
-    state = first_state(leader, x0)
-    # Its point is evaluated in the loop, where that is compiled anyway.
-    point = jax.tree.map(jnp.zeros_like, state.point)._replace(x=x0)
-    first = LastSolve(point, state.memory, jnp.asarray(False))
+    first = LastSolve.before(leader, x0)
     shapes = jax.eval_shape(solve, first, Point(x0, x0[0], x0) if curved else None, order[0])[1]
     blank = jax.tree.map(lambda a: jnp.zeros((order.size, *a.shape), a.dtype), shapes)
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), record, (first, blank))[1]
@@ -63,7 +68,7 @@ def solve_in_order(
 
 def solve_after(
     instance: Instance, last: LastSolve, unchanged: Scalar, options: Options, trend: Point | None
-) -> tuple[LastSolve, Outcome, State]:
+) -> tuple[LastSolve, Outcome, Ending]:
     """From the last solve, whose memory holds for so many entries at the end of x."""
     problem, method, tol, *_ = instance
     x = problem.feasible(last.point.x)
@@ -73,8 +78,9 @@ def solve_after(
     memory = method.invalidated(last.memory, unchanged)
     state = State.at(problem, point, tol, work(evaluations=1))._replace(memory=memory)
     state = state._replace(memory=method.resume(problem, state))
-    outcome, (_, state, *_) = solve_from(instance, state, options, trend)
-    return LastSolve(state.point, state.memory, outcome.found.trusted), outcome, state
+    outcome, ending = solve_from(instance, state, options, trend)
+    point, memory = ending.state.point, ending.state.memory
+    return LastSolve(point, memory, outcome.found.trusted), outcome, ending
 
 
 def trend_of(found: FixedPoint, order: jax.Array, place: jax.Array) -> Point:

@@ -8,12 +8,12 @@ import jax.extend.core as jex
 
 from jaxprox._jax.types import PyTree
 
-_ELEMENTWISE = """
+ELEMENTWISE = """
     abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp
     convert_element_type copy cos cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow
     is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign
     sin sinh sqrt square stop_gradient sub tan tanh xor
-"""
+""".split()  # noqa: SIM905
 _CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "while", "scan"
 _ALONG_AXES = "argmax argmin concatenate reduce_max reduce_min reduce_sum stack"
 
@@ -30,7 +30,7 @@ def _keeps_apart(program: Any, ndim: int) -> bool:
         # A scan over an array carries one entry's result on to the next.
         if name == "scan" and _scans_arrays(equation, inner[0]):
             return False
-        if name not in (*_ELEMENTWISE.split(), *_CALLS) and not _is_on_new_axes(equation, ndim):
+        if name not in (*ELEMENTWISE, *_CALLS) and not _is_on_new_axes(equation, ndim):
             return False
         if not all(_keeps_apart(each, ndim) for each in inner):
             return False

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
@@ -49,7 +50,17 @@ class Curvature(NamedTuple):
 
     @classmethod
     def of_matrix(cls, matrix: jax.Array, **others: Any) -> "Curvature":
-        return cls(lambda v: matrix @ v, matrix, **others)
+        """From H, or from a stack of its blocks: one for each output, or one that all share."""
+        if matrix.ndim == 2:
+            return cls(lambda v: matrix @ v, matrix, **others)
+
+        def product(v: jax.Array) -> jax.Array:
+            columns = v.reshape(matrix.shape[-1], -1)
+            if len(matrix) == 1:
+                return (matrix[0] @ columns).ravel()
+            return jax.vmap(jnp.matmul, (0, 1), 1)(matrix, columns).ravel()
+
+        return cls(product, **others)
 
     @classmethod
     def of_rows(cls, rows: FiniteSum, size: int, matrix_free: bool = False) -> "Curvature":
@@ -105,6 +116,10 @@ class Hessian(Module):
 
     def forms_matrix(self, problem: Problem) -> bool:
         """Whether `model` gives a matrix, and not only products."""
+        return False
+
+    def forms_blocks(self, problem: Problem) -> bool:
+        """Whether, with no matrix, it keeps one for each of a linear model's outputs."""
         return False
 
     def check(self, problem: Problem, point: Point) -> None:

@@ -1,10 +1,12 @@
 """The default model: g's own Hessian, formed as rarely and as roughly as does no harm."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxprox._core.problem import Problem
 from jaxprox._core.scaling import Scaling
@@ -52,17 +54,32 @@ class Lazy(Exact):
     New columns of a working set are added to it. A Gram matrix is formed from a sample of the rows
     while x is far from the solution, and in float32 until a step meets a curvature too small for
     that. None of this touches the gradient, so it changes the steps and not the answer.
+
+    If a linear model's outputs don't interact, and one matrix would be too large, each has its own.
     """
 
+    def forms_blocks(self, problem: Problem) -> bool:
+        g, diagonal = problem.predictor, problem.remainder is None or problem.remainder.separable
+        return bool(g and g.forms_blocks and diagonal) and not self.forms_matrix(problem)
+
     def start(self, problem: Problem, point: Point) -> PyTree:
-        formed, rows = super().start(problem, point), finite_sum_of(problem.loss, point)
-        if formed is None:
+        rows, first = finite_sum_of(problem.loss, point), jnp.int32(_SAMPLED)
+        if rows and self.forms_blocks(problem):
+            p, outputs = rows.design.shape[1], rows.curvatures.shape[1]
+            blocks = jnp.zeros((1 if problem.loss.quadratic else outputs, p, p), point.x.dtype)
+            blank = jnp.zeros_like(rows.curvatures)
+            return LazyMatrix(blocks, jnp.asarray(True), blank, first, jnp.int32(0))
+        if (formed := super().start(problem, point)) is None:
             return None
         costly = _is_costly(problem, point) and rows and rows.has_gram
         curvatures = jnp.zeros_like(rows.curvatures) if rows and costly else None
-        return LazyMatrix(
-            formed.matrix, formed.changed, curvatures, jnp.int32(_SAMPLED), formed.valid
-        )
+        return LazyMatrix(formed.matrix, formed.changed, curvatures, first, formed.valid)
+
+    def diagonal(self, memory: PyTree) -> PyTree:
+        if memory is None or memory.matrix.ndim == 2:
+            return super().diagonal(memory)
+        columns = jax.vmap(diagonal_of, out_axes=1)(memory.matrix)
+        return jnp.broadcast_to(columns, (len(columns), memory.curvatures.shape[1])).ravel()
 
     def refresh(self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback) -> PyTree:
         if memory is None:
@@ -92,19 +109,25 @@ class Lazy(Exact):
 
         def gram(dtype: DType) -> Callable[..., jax.Array]:
             count = jnp.where(stale, 0, kept)
-            return lambda old, design: design.gram(curvatures, dtype, Reuse(old, count))
+            if memory.matrix.ndim == 2:
+                return lambda old, design: design.gram(curvatures, dtype, Reuse(old, count))
+            return by_block(lambda design, weights: design.gram(weights, dtype))
+
+        def by_block(form: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+            if memory.matrix.ndim == 2:
+                return lambda _, design: form(design, curvatures)
+            return lambda old, design: lax.map(lambda w: form(design, w), curvatures.T[: len(old)])
 
         matrix, sampled = memory.matrix, accuracy == _SAMPLED
         if stride > 1:
-            matrix = when(
-                changed & sampled, lambda _, A: _sampled(A, curvatures, stride), matrix, design
-            )
+            sample = by_block(functools.partial(_sampled, stride=stride))
+            matrix = when(changed & sampled, sample, matrix, design)
         if not _in_single(point):
             matrix = when(changed & ~sampled, gram(point.x.dtype), matrix, design)
             return LazyMatrix(matrix, changed, curvatures, accuracy, size)
         matrix = when(changed & (accuracy == _SINGLE), gram(jnp.float32), matrix, design)
         # Columns may be in units beyond the range of float32.
-        sizes = jnp.abs(diagonal_of(matrix))
+        sizes = jnp.abs(self.diagonal(memory._replace(matrix=matrix)))
         beyond = some(~(sizes < 1e30) | ((sizes < 1e-30) & (point.gradient != 0))) & (
             accuracy < _FULL
         )
@@ -119,7 +142,7 @@ class Lazy(Exact):
         if memory is None or memory.curvatures is None:
             return curvature, memory
         single = _in_single(point) and memory.accuracy < _FULL
-        margin = jnp.where(single, _SINGLE_ERROR * jnp.abs(diagonal_of(memory.matrix)), 0)
+        margin = jnp.where(single, _SINGLE_ERROR * jnp.abs(self.diagonal(memory)), 0)
         return curvature._replace(
             shift=curvature.shift + margin, rough=memory.accuracy == _SAMPLED
         ), memory

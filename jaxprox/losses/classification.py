@@ -58,15 +58,15 @@ _error_probability.defjvps(
 class Logistic(_ClassificationLoss):
     """The mean of log(1 + exp(−yz)), for labels {0, 1}, {−1, 1} or booleans.
 
-    y may also hold proportions in [0, 1], with the numbers of trials as `sample_weight`. The
-    arguments are those of `LinearModel`.
+    y may also hold proportions in [0, 1], with the numbers of trials as `sample_weight`. A y of
+    shape (n, k) has k outputs, whose terms are summed. The arguments are those of `LinearModel`.
 
     >>> g = losses.Logistic([[1.0], [2.0], [3.0], [4.0]], [1, 1, 0, 1], intercept=True)
     >>> print(f"{jp.minimize(g, penalties.L1(10.0)).x.intercept:.3f}")  # log 3
     1.099
     """
 
-    positive = is_cross_entropy = known_scale = True
+    positive = is_cross_entropy = known_scale = multi_output = squeezes = True
     inverse_link = staticmethod(jax.nn.sigmoid)
 
     def rules(self) -> list[Rule]:
@@ -83,7 +83,7 @@ class Logistic(_ClassificationLoss):
             free,
             "y has only one class, so the intercept has no finite optimum; add rows of the other "
             "class or use intercept=False.",
-            lambda y, counted: ((y > 0) & counted).any() & ((y < 1) & counted).any(),
+            lambda y, counted: ((y > 0) & counted).any(0) & ((y < 1) & counted).any(0),
         )
 
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:

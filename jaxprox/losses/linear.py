@@ -155,9 +155,8 @@ class LinearModel(RowLoss):
         form = Parametrization(g, encode, decode, jnp.pad(centre, (0, 1)), shift)
         if (intercept := lax.stop_gradient(self).null_intercept()) is None:
             return form
-        return form._replace(
-            start=jnp.append(0 * centre, jnp.nan_to_num(intercept, posinf=0, neginf=0))
-        )
+        zeros = jnp.zeros(self.template.coef.shape, centre.dtype)
+        return form._replace(start=jnp.append(zeros, jnp.nan_to_num(intercept, posinf=0, neginf=0)))
 
 
 def require_linear_model(g: object, reason: str) -> LinearModel:

@@ -35,6 +35,8 @@ class LinearData(Loss):
     static: ClassVar[tuple[str, ...]] = ("intercept", "outputs", "paired")
     multi_output: bool = False
     """Whether a 2-D y means one column of coefficients for each of its columns."""
+    squeezes: bool = False
+    """Whether a y of shape (n, 1) is taken as a vector all the same."""
     classifies: bool = False
     """Whether y holds labels."""
     paired: bool = False
@@ -61,7 +63,8 @@ class LinearData(Loss):
         self.X = as_operator("X", X, fallback_dtype=working_dtype(y))
         self.intercept = bool(intercept)
         dtype = working_dtype(y) if self.X.dtype is None else self.X.dtype
-        self.y = self.per_row(self.response, y, dtype, columns=self.multi_output)
+        columns = self.multi_output and not (self.squeezes and y.shape[1:] == (1,))
+        self.y = self.per_row(self.response, y, dtype, columns=columns)
         self.outputs: Shape = self.output_shape()
         self.sample_weight = self.offset = None
         if sample_weight is not None:
@@ -111,7 +114,10 @@ class LinearData(Loss):
             return []
         if self.sample_weight is None:
             return [Rule(message, lambda y: test(y, y == y), (self.y,))]
-        return [Rule(message, lambda y, w: test(y, w > 0), (self.y, self.sample_weight))]
+        arrays = self.y, self.sample_weight
+        return [
+            Rule(message, lambda y, w: test(y, (w > 0).reshape(-1, *[1] * (y.ndim - 1))), arrays)
+        ]
 
     @property
     def weights(self) -> jax.Array:

@@ -15,10 +15,16 @@ from jaxprox.losses.classification import log_loss
 from jaxprox.losses.linear import LinearModel
 
 
-class Poisson(LinearModel):
+class _LogLink(LinearModel):
+    multi_output = squeezes = True
+    inverse_link = staticmethod(jnp.exp)
+
+
+class Poisson(_LogLink):
     """Poisson regression: the mean of exp(z) − yz, for counts y ≥ 0.
 
-    The arguments are those of `LinearModel`. Pass the logarithm of an exposure as `offset`.
+    The arguments are those of `LinearModel`. Pass the logarithm of an exposure as `offset`. A y of
+    shape (n, k) has k outputs, whose terms are summed, here and in the other models with this link.
 
     >>> g = losses.Poisson([[0.0], [1.0]], [1, 3])
     >>> print(f"{g(jnp.ones(1)):.3f}")  # (1 + e − 3) / 2
@@ -26,14 +32,13 @@ class Poisson(LinearModel):
     """
 
     convex = known_scale = True
-    inverse_link = staticmethod(jnp.exp)
 
     def rules(self) -> list[Rule]:
         return [*super().rules(), nonnegative("y", self.y)]
 
     def solvable(self, free: tuple[bool, ...]) -> list[Rule]:
         message = "y is all zero, so the intercept has no finite optimum; use intercept=False."
-        return self.needs(free, message, lambda y, counted: ((y > 0) & counted).any())
+        return self.needs(free, message, lambda y, counted: ((y > 0) & counted).any(0))
 
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.exp(z) - y * z
@@ -43,12 +48,13 @@ class Poisson(LinearModel):
 
     def null_intercept(self) -> jax.Array:
         exposures = jnp.exp(self.with_offset(jnp.zeros_like(self.y)))
-        return jnp.log(sum_of(self.weights * self.y) / sum_of(self.weights * exposures))
+        return jnp.log((self.weights @ self.y) / (self.weights @ exposures))
 
     @property
     def typical_curvatures(self) -> jax.Array:
-        least = jnp.min(jnp.where(self.y > 0, self.y, jnp.inf))
-        means = self.weights * (self.y + jnp.where(least < jnp.inf, least / 2, 1))
+        y = self.y.reshape(len(self.y), -1).sum(axis=1)
+        least = jnp.min(jnp.where(y > 0, y, jnp.inf))
+        means = self.weights * (y + jnp.where(least < jnp.inf, least / 2, 1))
         return means / sum_of(means)
 
     @property
@@ -56,7 +62,7 @@ class Poisson(LinearModel):
         return self.y > 0
 
 
-class NegativeBinomial(LinearModel):
+class NegativeBinomial(_LogLink):
     """The mean of (y + 1/alpha)·log(1 + alpha·μ) − yz, with μ = exp(z), for counts y ≥ 0.
 
     That is the negative log-likelihood of overdispersed counts with variance μ + alpha·μ², without
@@ -68,7 +74,6 @@ class NegativeBinomial(LinearModel):
     """
 
     convex = known_scale = True
-    inverse_link = staticmethod(jnp.exp)
     solvable, null_intercept = Poisson.solvable, Poisson.null_intercept  # type: ignore[assignment]
 
     def __init__(self, X: MatrixLike, y: ArrayLike, alpha: ArrayLike = 1.0, **options: Any) -> None:
@@ -86,7 +91,7 @@ class NegativeBinomial(LinearModel):
         return jnp.where(y > 0, self.row_loss(jnp.log(jnp.where(y > 0, y, 1)), y), 0)
 
 
-class Tweedie(LinearModel):
+class Tweedie(_LogLink):
     """The mean of μ^(2−p)/(2 − p) − y·μ^(1−p)/(1 − p), with μ = exp(z) and p = `power` ≥ 1.
 
     That is the negative log-likelihood for the variance μᵖ, without the terms that do not depend on
@@ -98,7 +103,6 @@ class Tweedie(LinearModel):
     8.000
     """
 
-    inverse_link = staticmethod(jnp.exp)
     solvable, null_intercept = Poisson.solvable, Poisson.null_intercept  # type: ignore[assignment]
     least_row_loss = NegativeBinomial.least_row_loss  # type: ignore[assignment]
 
@@ -122,7 +126,7 @@ class Tweedie(LinearModel):
         return integral(2 - self.power) - y * integral(1 - self.power)
 
 
-class Gamma(LinearModel):
+class Gamma(_LogLink):
     """Gamma regression with a log link: the mean of z + y·exp(−z), for y > 0.
 
     The arguments are those of `LinearModel`.
@@ -133,7 +137,6 @@ class Gamma(LinearModel):
     """
 
     convex, may_recede = True, False
-    inverse_link = staticmethod(jnp.exp)
 
     def rules(self) -> list[Rule]:
         return [*super().rules(), above("y", self.y)]

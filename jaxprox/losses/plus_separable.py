@@ -58,3 +58,15 @@ class PlusSeparable(SumOverRows):
     def finite_sum(self, point: Point) -> FiniteSum | None:
         rows = finite_sum_of(self.g, point) if self.separable else None
         return rows and rows._replace(shift=rows.shift + self.shift(point))
+
+
+class WithRemainder(PlusSeparable):
+    """A g whose `term` is a tree of smooth penalties, which a `Problem` takes over as its own."""
+
+    def for_many_solves(self) -> Smooth:
+        return self.replace(g=self.g.for_many_solves())
+
+    @property
+    def loss(self) -> Smooth:
+        """The rest of g, with whatever a batch has ruled for the whole."""
+        return self.g.replace(matrix_free=self.matrix_free, shares_data=self.shares_data)

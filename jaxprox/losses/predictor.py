@@ -106,6 +106,15 @@ class LinearPredictor(Restrictable, SumOverRows):
         # Only a dense matrix multiplies many vectors at little more than the cost of one.
         return size <= _PROBED_LIMIT and (isinstance(X, HasGram) or X.shape[0] * size <= _SMALL)
 
+    @property
+    def forms_blocks(self) -> bool:
+        """Whether outputs don't interact, and a Hessian matrix for each beats products with X."""
+        model, (n, p) = self.model, self.model.X.shape
+        if not (model.outputs and model.elementwise and model.has_gram) or self.matrix_free:
+            return False
+        entries = p * p * (1 if self.quadratic else model.outputs[0])
+        return p <= min(n, GRAM_LIMIT + 1) and entries <= max(n * p, _SMALL)
+
     def matrix(self, point: Point) -> jax.Array:
         if self.model.has_gram:
             rows = RowTerms.at(point)

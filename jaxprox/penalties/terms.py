@@ -157,6 +157,12 @@ class Terms(Module):
         smooth = [Bound.zero(remainder=h.remainder) for h in self.penalties]
         return self.replace(penalties=convex), self.replace(penalties=smooth)
 
+    def with_remainders(self, smooth: Self) -> Self:
+        """With those of other terms added."""
+        pairs = zip(self.penalties, smooth.penalties, strict=True)
+        joined = [h._replace(remainder=h.remainder + other.remainder) for h, other in pairs]
+        return self.replace(penalties=joined)
+
     # Working sets choose among the rows of the first leaf; any other leaf is always in.
 
     def restrict(self, rows: jax.Array, used: Scalar) -> Self:

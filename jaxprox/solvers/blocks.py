@@ -190,7 +190,7 @@ def _visit(
     accuracy, left = jnp.where(rough, jnp.maximum(tol, ROUGH_TOL), tol), max_iter - spent[0]
     last = last._replace(point=last.point._replace(x=part.take(start.x)), sound=follows)
     spare = jnp.where(follows, spare, part.moving & (last.point.x == 0))
-    last, outcome, state = solve_after(
+    last, outcome, (_, state, *_) = solve_after(
         Instance(part.problem, on_set, accuracy, left, valid & fits),
         last,
         selection.unchanged(problem),

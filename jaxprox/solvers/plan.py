@@ -11,6 +11,8 @@ from jaxprox._core.lagrangian import Lagrangian, exact_part, with_all_coupled
 from jaxprox._core.method import Method
 from jaxprox._core.polyhedral import Polyhedral, is_piecewise_linear
 from jaxprox._core.problem import Problem
+from jaxprox._core.recasting import Recasting
+from jaxprox._core.recognition import arrangement_for
 from jaxprox._core.run import Instance
 from jaxprox._core.shared_data import fits_in_chunks
 from jaxprox._core.shared_hessian import shares_hessian
@@ -22,6 +24,7 @@ from jaxprox._jax.sharding import is_sharded
 from jaxprox._jax.types import ArrayLike, DType
 from jaxprox.hessians.exact import Prepared
 from jaxprox.losses.base import Parametrization
+from jaxprox.losses.function import FunctionLoss
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Coordinatewise, Smooth
@@ -157,15 +160,28 @@ class Settings(NamedTuple):
 
 def make_plan(
     arguments: Arguments, solver: Solver | None, eager: bool, watched: bool = False
-) -> tuple[Plan, tuple[int, int] | None]:
-    """The plan, and any shape that X is to be padded to.
+) -> tuple[Plan, Recasting]:
+    """The plan, and the problem that it is for.
 
     A call that runs at once can see its result, so unless its steps are `watched` it leaves out
     the steps on all of x, and runs again with them if the support outgrows its working set.
     """
-    padding = _padded_shape(arguments) if solver is None and eager else None
     completed = _completed(arguments, solver).bind(arguments.terms.layout, arguments.dtype)
-    return Plan(completed, watched or not eager, is_default=solver is None), padding
+    plan = Plan(completed, watched or not eager, is_default=solver is None)
+    if not isinstance(arguments.loss, FunctionLoss):
+        return plan, Recasting(_padded_shape(arguments) if solver is None and eager else None)
+    if not _takes_exact_newton_steps(completed):
+        return plan, Recasting(obstacle="only exact Newton steps would make use of one")
+    found = arrangement_for(arguments.loss, arguments.terms)
+    return plan, Recasting(obstacle=found) if isinstance(found, str) else Recasting(None, found)
+
+
+def _takes_exact_newton_steps(solver: Solver) -> bool:
+    if isinstance(solver, WorkingSet | AugmentedLagrangian):
+        return _takes_exact_newton_steps(solver.solver)
+    if not isinstance(solver, ProxNewton) or solver.needs_user_variables:
+        return False
+    return solver.hessian.exact and (solver.inner is None or solver.inner.solves_exactly)
 
 
 def changes_basis(form: Parametrization, h: Terms) -> bool:
