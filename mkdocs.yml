@@ -17,6 +17,7 @@ nav:
       - index.md
       - recipes.md
       - models.md
+      - functions.md
       - constraints.md
       - selection.md
       - training.md

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxprox import losses
 from jaxprox._core.iteration import State
 from jaxprox._jax import module
 from jaxprox._jax.layout import Layout
 from jaxprox.hessians.clipped import Clipped
 from jaxprox.hessians.exact import FormedMatrix
 from jaxprox.hessians.lazy import Lazy, LazyMatrix
-from jaxprox.losses import GLM, Cox, Gamma, NegativeBinomial, Poisson, Tweedie
 from jaxprox.operators.transforms import Convolution
 from jaxprox.penalties import Box, LInfBall, NonNegative
 from jaxprox.solvers import ProxNewton, WorkingSet
@@ -62,7 +62,8 @@ _MOVED: dict[str, dict[str, type]] = {
     "solvers.active_set": {"Kept": PivotMemory},
     "hessians.economical": {"Economical": Lazy, "_Memory": _Record},
     "losses.regression": {
-        moved.__name__: moved for moved in (GLM, Gamma, NegativeBinomial, Poisson, Tweedie)
+        name: getattr(losses, name)
+        for name in ("GLM", "Gamma", "Huber", "NegativeBinomial", "Poisson", "StudentT", "Tweedie")
     },
     "losses.smooth": {"Scales": _Record},
     "solvers.prox_newton": {
@@ -79,6 +80,8 @@ def _without(name: str) -> Any:
 
 def _stepped_by_hand(fields: dict[str, Any]) -> dict[str, Any]:
     """A state with no scaling, which the next step takes as the sign to complete it."""
+    if "value" not in fields:  # It holds no h, so only the next step can tell.
+        fields = fields | {"value": fields["_state"][0].value * np.nan}
     if layout := fields.get("_layout"):
         unravel, flat = layout.unravel, fields["_state"][0].x
         for _ in range(flat.ndim - 1):
@@ -112,7 +115,7 @@ def install() -> None:
     module.UPGRADES[ProxNewton] = _without("stretches")
     module.UPGRADES[WorkingSet] = _without("is_default")
     module.UPGRADES[SolverState] = _stepped_by_hand
-    module.UPGRADES[Cox] = _with_time_ranks
+    module.UPGRADES[losses.Cox] = _with_time_ranks
     module.UPGRADES[Convolution] = lambda fields: {"boundary": "circular"} | fields
 
 

@@ -37,7 +37,7 @@ class _Folds(NamedTuple):
 
 
 class CrossValidation(Module):
-    """The result of `cross_validate`, a pytree.
+    """The result of `cross_validate`, a pytree. After `vmap`, each property has an entry for each.
 
     Attributes:
         lambdas: The grid.
@@ -65,7 +65,9 @@ class CrossValidation(Module):
     @property
     def mean(self) -> jax.Array:
         """The mean of `losses` over folds, with each fold weighted by its total sample weight."""
-        return jnp.average(self.losses, axis=0, weights=self._folds and self._folds.weight)
+        if self._folds is None:
+            return jnp.mean(self.losses, axis=-2)
+        return jnp.sum(_shares(self._folds.weight) * self.losses, axis=-2)
 
     @property
     def standard_error(self) -> jax.Array:
@@ -74,24 +76,24 @@ class CrossValidation(Module):
         For the default measure it is computed from half the deviance, as in `cv.glmnet`, so terms
         that depend only on y do not inflate it. A fold of `Cox` is weighted by its events.
         """
-        count = len(self.losses)
+        count = self.losses.shape[-2]
         if self._folds is None:
-            return jnp.std(self.losses, axis=0, ddof=1) / count**0.5
-        weight, size, saturated = (each[:, None] for each in self._folds)
-        weight, size = weight / jnp.sum(weight), size / jnp.sum(size)
-        excess = quotient(weight, size) * (self.losses - saturated)
-        spread = excess - jnp.sum(size * excess, axis=0, keepdims=True)
-        return safe_sqrt(jnp.sum(size * spread**2, axis=0) / (count - 1))
+            return jnp.std(self.losses, axis=-2, ddof=1) / count**0.5
+        weight, size = map(_shares, self._folds[:2])
+        excess = quotient(weight, size) * (self.losses - self._folds.saturated[..., None])
+        spread = excess - jnp.sum(size * excess, axis=-2, keepdims=True)
+        return safe_sqrt(jnp.sum(size * spread**2, axis=-2) / (count - 1))
 
     @property
     def best_lambda(self) -> jax.Array:
         """The λ with the best mean."""
-        return self._largest_within(jnp.nanmin(self._cost))
+        return self._largest_within(jnp.nanmin(self._cost, axis=-1, keepdims=True))
 
     @property
     def lambda_1se(self) -> jax.Array:
         """The largest λ whose mean is within one standard error of the best."""
-        return self._largest_within((self._cost + self.standard_error)[jnp.nanargmin(self._cost)])
+        best = jnp.nanargmin(self._cost, axis=-1, keepdims=True)
+        return self._largest_within(jnp.take_along_axis(self._cost + self.standard_error, best, -1))
 
     def __repr__(self) -> str:
         if is_traced(self) or getattr(self.losses, "ndim", None) != 2:
@@ -112,7 +114,12 @@ class CrossValidation(Module):
         return -self.mean if self.measure in LARGER_IS_BETTER else self.mean
 
     def _largest_within(self, bound: jax.Array) -> jax.Array:
-        return jnp.nanmax(jnp.where(self._cost <= bound, self.lambdas, jnp.nan))
+        return jnp.nanmax(jnp.where(self._cost <= bound, self.lambdas, jnp.nan), axis=-1)
+
+
+def _shares(weights: jax.Array) -> jax.Array:
+    """Of the folds, as a column."""
+    return (weights / jnp.sum(weights, axis=-1, keepdims=True))[..., None]
 
 
 def cross_validate(

@@ -34,6 +34,7 @@ from jaxprox.solvers.coordinate import SweptFISTA
 from jaxprox.solvers.newton_step import NewtonMethod
 from jaxprox.solvers.plan import Plan, make_plan
 from jaxprox.solvers.polished import PolishedFISTA
+from jaxprox.solvers.probed import Probed
 from jaxprox.solvers.published_newton import PublishedNewton
 from jaxprox.solvers.subspace import SubspaceNewton
 from jaxprox.solvers.working_set import Screened
@@ -182,6 +183,8 @@ def _in_a_batch(given: Arguments, chosen: Plan) -> tuple[str, str]:
 
 def _nested(method: Method) -> Iterator[Method]:
     """The method, and each that it runs on a problem of the same kind."""
+    if isinstance(method, Probed):
+        method = method.method
     yield method
     if isinstance(method, Screened):
         yield from _nested(method.on_set)

@@ -34,7 +34,11 @@ class ConvergenceWarning(UserWarning):
 
 
 class Stats(NamedTuple):
-    """Counts of the solver's work. They leave out the work of scaling the stopping test."""
+    """Counts of the solver's work.
+
+    They leave out the Hessian products that scale and test x. A quasi-Newton solver on a plain
+    function counts the evaluations that those take too.
+    """
 
     iterations: jax.Array
     """Outer steps."""

@@ -6,6 +6,7 @@ transformation turns gradients of the smooth part into updates, so it comes last
 `optax.chain`. Adding an update is exact for zeros, but can miss any other bound by one rounding.
 """
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -16,13 +17,15 @@ import optax
 import optax.tree
 
 from jaxprox._core.arguments import read_arguments
-from jaxprox._jax.layout import structure_of
+from jaxprox._jax.layout import ravel, structure_of
 from jaxprox._jax.types import ArrayLike, PenaltyTree, PyTree, Scalar
 from jaxprox.forcing import Constant
 from jaxprox.losses.linear import Coefficients
-from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.base import Penalty, is_joint
 from jaxprox.penalties.bound import Bound
-from jaxprox.penalties.terms import penalties_for
+from jaxprox.penalties.joint import on_one_array
+from jaxprox.penalties.separable import Zero
+from jaxprox.penalties.terms import covered
 from jaxprox.solve import configure, in_stages, solve_checked
 from jaxprox.solvers.prox_newton import ProxNewton
 
@@ -101,11 +104,13 @@ def prox_adam(
         return adam.init(params)
 
     def update(gradients: PyTree, state: PyTree, params: PyTree = None) -> tuple[Any, Any]:
-        _, new = adam.update(gradients, state)
-        mean = optax.tree.bias_correction(new.mu, b1, new.count)
-        square = optax.tree.bias_correction(new.nu, b2, new.count)
+        _require_params(params)
+        filled = _by_gradient(lambda g, m: optax.tree.zeros_like(m) if g is None else g)
+        _, new = adam.update(filled(gradients, state.mu), state)
+        mean = _trained(gradients, optax.tree.bias_correction(new.mu, b1, new.count))
+        square = _trained(gradients, optax.tree.bias_correction(new.nu, b2, new.count))
         h = _at(penalty, state.count)
-        slopes = _slopes(h, params)
+        slopes = _slopes(h, _trained(gradients, params))
         metric = jax.tree.map(lambda v, s: jnp.maximum(jnp.sqrt(v), s) + eps, square, slopes)
         return _prox_updates(h, params, mean, metric, learning_rate, state.count), new
 
@@ -133,19 +138,32 @@ def _is_schedule(part: Any) -> bool:
 
 def _check(penalty: PenaltyTree, params: PyTree) -> None:
     if jax.tree.leaves(params):  # `optax.tree_map_params` passes a placeholder with none.
-        _penalties(_at(penalty, jnp.zeros((), jnp.int32)), params)
+        covered(_spread(_at(penalty, jnp.zeros((), jnp.int32)), params), params)
+
+
+def _by_gradient(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`jax.tree.map` of it, for gradients that are `None` where nothing is trained."""
+    return functools.partial(jax.tree.map, function, is_leaf=lambda node: node is None)
+
+
+_trained = _by_gradient(lambda gradient, leaf: None if gradient is None else jnp.asarray(leaf))
+
+
+def _by_penalty(function: Callable[..., PyTree], h: PenaltyTree, *trees: PyTree) -> PyTree:
+    """A tree of `function(penalty, *parts)`, for the part of each tree that the penalty covers."""
+    each = [covered(_spread(h, trees[0]), tree) for tree in trees]
+    results = [function(own[0][0], *(part for _, part in own)) for own in zip(*each, strict=True)]
+    return structure_of(trees[0]).unflatten(jax.tree.leaves(results))
 
 
 def _slopes(penalty: PenaltyTree, params: PyTree) -> PyTree:
     """|h′| at each weight, or 0 where h has no derivative."""
-    _require_params(params)
 
-    def one(h: PenaltyTree, x: jax.Array) -> jax.Array:
-        slope = jax.grad(h)(x)
-        return jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0).astype(x.dtype)
+    def one(h: Penalty, x: PyTree) -> PyTree:
+        slopes = jnp.zeros_like(jnp.real(x)) if type(h) is Zero else jax.grad(h)(x)
+        return jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), jnp.abs(a), 0), slopes)
 
-    leaves = jax.tree.leaves(params)
-    return structure_of(params).unflatten(map(one, _penalties(penalty, params), leaves))
+    return _by_penalty(one, penalty, params)
 
 
 def _prox_updates(
@@ -159,23 +177,25 @@ def _prox_updates(
     _require_params(params)
     rate = learning_rate(count) if callable(learning_rate) else learning_rate
 
-    def one(h: PenaltyTree, x: jax.Array, gradient: jax.Array, weight: jax.Array) -> jax.Array:
+    def one(h: Penalty, x: PyTree, gradient: PyTree, weight: PyTree) -> PyTree:
+        if is_joint(h):
+            h, x, layout = on_one_array(h, x)
+            return layout.unravel(
+                one(h, x, ravel(gradient).reshape(x.shape), ravel(weight)).ravel()
+            )
+        if type(h) is Zero:  # It may be complex.
+            return (-rate / weight * gradient).astype(x.dtype)
         if not Bound.of(h, x.shape, x.dtype).takes_diagonal_steps:
             weight = jnp.max(weight)
         step = jnp.asarray(rate, x.dtype) / weight
         moved = h.prox(x - step * gradient, jnp.where(step == 0, 1, step)).astype(x.dtype)
         return jnp.where(step == 0, 0, moved - x)
 
-    leaves = map(jax.tree.leaves, (params, gradients, metric))
-    return structure_of(params).unflatten(map(one, _penalties(penalty, params), *leaves))
+    return _by_penalty(one, penalty, _trained(gradients, params), gradients, metric)
 
 
 def _spread(penalty: PenaltyTree, params: PyTree) -> PyTree:
     return Coefficients.spread(penalty) if isinstance(params, Coefficients) else penalty
-
-
-def _penalties(penalty: PenaltyTree, params: PyTree) -> list[Any]:
-    return penalties_for(_spread(penalty, params), params)
 
 
 def _require_params(params: PyTree) -> None:

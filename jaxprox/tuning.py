@@ -90,7 +90,7 @@ class _Search(NamedTuple):
     proposal: Proposal
     loose: jax.Array
     rule: ByOptimizer | QuasiNewton
-    start: Start
+    start: Start | None
     best: Trial
     solution: Solution
     history: TuningHistory
@@ -260,12 +260,17 @@ def _search(
     dtype, layout = arguments.dtype, Layout.of(lam0)
     # Bounds that were traced and are wrong make every solve invalid.
     tol = jnp.where(all_hold(_within(bounds, lam0)), settings.tol, jnp.nan)
-    bounds = [ravel(jax.tree.map(lambda b, a: b + 0 * a, side, lam0)) for side in bounds]
-    log_bounds = [jnp.log(jnp.maximum(side, 0)) for side in lax.stop_gradient(bounds)]
+    ends = [ravel(jax.tree.map(lambda b, a: b + 0 * a, side, lam0)) for side in bounds]
+    log_bounds = [jnp.log(jnp.maximum(side, 0)) for side in lax.stop_gradient(ends)]
 
     def lam_at(log_lam: jax.Array) -> PyTree:
         lam = jnp.exp(log_lam)  # Its rounding may cross a bound.
-        return layout.unravel(straight_through(jnp.clip(lam, *bounds), lam))
+        return layout.unravel(straight_through(jnp.clip(lam, *ends), lam))
+
+    def validation_at(lam: PyTree) -> Any:
+        if not isinstance(function := validation, Traced):
+            return validation
+        return lambda x: function(recasting.users_x(x), lam)
 
     @jax.jit  # Traced once, for its shapes and for its gradient.
     def loss_at(log_lam: jax.Array, start: Start, loose: jax.Array) -> PyTree:
@@ -273,9 +278,7 @@ def _search(
         if "loss" in changes:  # Only x is of use for another loss.
             start = start._replace(last=start.last._replace(sound=start.last.sound & False))
         own = settings._replace(tol=jnp.where(loose, jnp.maximum(tol, _LOOSE_TOL), tol))
-        given, score = recasting.applied(arguments._replace(**changes)), validation
-        if isinstance(function := validation, Traced):
-            score = lambda x: function(recasting.users_x(x), lam)  # noqa: E731
+        given, score = recasting.applied(arguments._replace(**changes)), validation_at(lam)
         loss, rest = validate(given, own, options, score, start)
         return loss.astype(dtype), rest
 
@@ -291,6 +294,7 @@ def _search(
         trial = Trial(here, jnp.where(usable, loss, jnp.inf), gradient, flat)
         record = (trial.loss < s.best.loss) | (s.best.loss == jnp.inf)
         best, kept = select(record, (trial, solution), (s.best, s.solution))
+        rule: ByOptimizer | QuasiNewton
         if isinstance(s.rule, QuasiNewton):
             rule, proposal = s.rule.after(trial, s.best, best, log_bounds, s.step < steps // 2)
         else:

@@ -137,3 +137,16 @@ def test_a_scheduled_penalty_counts_from_zero():
         updates, state = optimizer.update(0 * x, state, x)
         seen.append(x := optax.apply_updates(x, updates))
     close(np.ravel(seen), [10, 9, 7])
+
+
+@pytest.mark.parametrize("build", [prox_sgd, prox_adam])
+def test_untrained_complex_and_python_leaves_are_taken_as_optax_takes_them(build):
+    params = {"w": jnp.ones(2), "rest": {"number": 1.0, "complex": 1j * jnp.ones(2), "name": "a"}}
+    gradients = {
+        "w": jnp.ones(2),
+        "rest": {"number": 1.0, "complex": 1j * jnp.ones(2), "name": None},
+    }
+    optimizer = build(0.1, {"w": penalties.L1(1.0), "rest": None})
+    updates, _ = optimizer.update(gradients, optimizer.init(gradients), params)
+    wanted = {"w": -0.2, "rest": {"number": -0.1, "complex": -0.1j, "name": None}}
+    close(updates, wanted, atol=1e-6)

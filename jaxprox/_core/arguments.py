@@ -18,7 +18,7 @@ from jaxprox._jax.types import DType, PenaltyTree, PyTree
 from jaxprox.losses.base import Loss, Objective
 from jaxprox.losses.function import FunctionLoss
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.terms import Terms, penalties_for
+from jaxprox.penalties.terms import Terms, covered
 from jaxprox.solution import Solution
 
 
@@ -101,10 +101,10 @@ def terms_for(loss: Loss, h: PenaltyTree) -> Terms:
     if isinstance(loss, Recognised):
         return loss.terms_from(terms_for(loss.function, h))
     template = loss.template
-    penalties = penalties_for(loss.spread(h), template)
-    for labels in penalties[0]._frame_labels or ():
+    parts = covered(loss.spread(h), template)
+    for labels in parts[0][0]._frame_labels or ():
         warn_if_reordered({"X's columns": loss._frame_labels, "the penalty's parameter": labels})
-    return Terms.bind(penalties, Layout.of(template), jax.tree.leaves(template)[0].dtype)
+    return Terms.bind(parts, Layout.of(template), jax.tree.leaves(template)[0].dtype)
 
 
 def default_tol(dtype: DType) -> float:

@@ -120,7 +120,7 @@ def _has_shrunk(state: State, start_size: jax.Array) -> jax.Array:
 
 def _try_origin(state: State, problem: Problem) -> State:
     """Move to the origin if it is no worse: near it, no other x has a small relative error."""
-    origin = problem.g.evaluate(jnp.zeros_like(state.point.x))
+    origin = problem.g.evaluate(state.point.x - state.point.x)  # A constant would leave its loop.
     point = select(
         problem.change(state.point, origin, state.scaling.magnitude) <= 0, origin, state.point
     )

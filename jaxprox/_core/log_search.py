@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxprox._jax.control import select
 from jaxprox._jax.layout import Layout, ravel
-from jaxprox._jax.numerics import largest, quotient
+from jaxprox._jax.numerics import largest, quotient, safe_sqrt
 from jaxprox._jax.types import PyTree
 
 # The opening sweep lowers log λ by this much a step: finer than the basins worth finding.
@@ -19,7 +19,7 @@ _STRIDE = 0.25
 _SWEEP_PATIENCE = 8
 # While no step has had a validation loss, log λ rises by this much.
 _RETREAT = 1.0
-# Bounds on a step in log λ. A shorter one is lost in any data's noise, and a longer may skip a basin.
+# Bounds on a step in log λ. A shorter one is lost in noise, and a longer may skip a basin.
 _SHORTEST, _LONGEST = 2e-3, 1.0
 # A gain below this share of the loss, or of its range, is no progress.
 _PROGRESS = 1e-4
@@ -163,7 +163,7 @@ class QuasiNewton(NamedTuple):
         held = jnp.where(best.gradient > 0, best.log_lam <= bounds[0], best.log_lam >= bounds[1])
         gradient = jnp.where(held | ~best.sound, 0, best.gradient)
         # In log λ a curvature is about the size of its slope, which differs widely among the λ.
-        sizes = jnp.sqrt(lax.stop_gradient(self.squares + gradient**2))
+        sizes = safe_sqrt(self.squares + gradient**2)
         diagonal = quotient(1, sizes + largest(sizes) / 100)
         pairs = self.moves, self.changes, quotient(1, jnp.sum(self.moves * self.changes, axis=1))
 

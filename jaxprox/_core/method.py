@@ -40,6 +40,8 @@ class Ending(NamedTuple):
     outgrown: jax.Array | None = None
     """Whether it stopped for want of steps on all of x, which the plan had left out."""
     unbounded: jax.Array | None = None
+    curved: jax.Array | None = None
+    """Whether g has kept too much curvature for any coefficient to be running to infinity."""
 
 
 class Method(Module):
@@ -54,6 +56,8 @@ class Method(Module):
     """Steps without progress before it has stalled."""
     keeps_hessian: bool = False
     """Whether its memory outlives a change of h or of the working set."""
+    outlives_g: bool = False
+    """Whether its memory is still of use for another minibatch, as momentum is not."""
 
     def advance(self, problem: Problem, state: State) -> State:
         """One step."""

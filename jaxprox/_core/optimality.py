@@ -142,7 +142,8 @@ def shortfall(
         curving = g.model.curvature_terms(z, curvatures, along)
         noise = quotient(scaling.row_slopes, jnp.sqrt(scaling.row_curvatures))
     else:
-        along, gradient, curving = move, point.gradient, move * problem.g.hessian(point)(move)
+        along, gradient = move, point.gradient
+        curving = move * problem.g.accurate_hessian(point)(move)
         noise = scaling.size + jnp.sqrt(jnp.abs(point.value))
     slope, curvature = reduce_together(sums=[gradient * along, curving])
     here, there, beyond = (problem.h.summands(point.x + k * move) for k in range(3))

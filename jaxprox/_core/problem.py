@@ -38,12 +38,14 @@ class Problem(Module):
     basis: jax.Array | None = None
     """A change of basis among the unpenalised rows of x, in which `loss` is written."""
     warm_start: WarmStart | None = None
+    least_diagonal: jax.Array | None = None
+    """For the scaling, if g is only a sample that may show too little curvature."""
     has_multipliers: bool = False
     """Whether they stand for a part of h or of the loss, which `h` and `g` then leave out."""
 
     def __init__(self, loss: Smooth, h: Terms) -> None:
         if isinstance(loss, WithRemainder):
-            loss, h = loss.loss, h.with_remainders(cast(Terms, loss.term))
+            h, loss = h.with_remainders(cast(Terms, loss.term)), loss.loss
         self.loss = loss
         self.h, self.remainder = h.split()
 

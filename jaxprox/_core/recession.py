@@ -63,9 +63,14 @@ def _unresisted(problem: Problem, x: jax.Array) -> jax.Array:
     return free & (x != 0)
 
 
+def flat_curvature(tol: jax.Array) -> jax.Array:
+    """The curvature, relative to that at the start, below which the stopping test can miss one."""
+    return 30 * jnp.clip(tol, eps(tol) ** 0.6, 1e-3)
+
+
 def _flat_part(hessian: Product, x: jax.Array, tol: jax.Array) -> jax.Array:
     """The part of x in the Hessian's eigenvectors whose curvature the stopping test can miss."""
-    ridge = 30 * jnp.clip(tol, eps(x) ** 0.6, 1e-3)
+    ridge = flat_curvature(tol)
 
     def damp(carry: tuple[jax.Array, jax.Array]) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
         v, rounds = carry

@@ -37,7 +37,7 @@ class Arrangement:
         self.parts = [coefficients.reshape(-1, *structure.outputs)]
         if structure.bias is not None:
             self.parts.append(structure.bias.reshape(structure.outputs))
-        self.leaves = layout.split(np.arange(layout.size))  # type: ignore[arg-type]
+        self.leaves: list[Any] = layout.split(np.arange(layout.size))  # type: ignore[arg-type]
         taken = np.hstack([part.ravel() for part in self.parts])
         for leaf in self.leaves:
             if (rest := np.setdiff1d(leaf, taken)).size:
@@ -155,7 +155,7 @@ class Recognised(Loss):
             if product.is_sparse:
                 kind = jsparse.BCOO if equation.primitive.name.startswith("bcoo") else jsparse.BCSR
                 sparse = kind(tuple(stored), shape=equation.params["lhs_spinfo"].shape)
-                stored = [sparse if kind is jsparse.BCOO else sparse.to_bcoo()]
+                stored = [sparse.to_bcoo() if isinstance(sparse, jsparse.BCSR) else sparse]
             block = product.matrix(stored[0]).astype(dtype)
             blocks.append(block if scale is None else block * scale[None, :])
         if not any(isinstance(each, jsparse.BCOO) for each in blocks):
@@ -173,7 +173,7 @@ class Recognised(Loss):
 
         def value(u: jax.Array) -> jax.Array:
             x = self._leaves([u if k == part else a for k, a in enumerate(self.x0)])
-            return sum(term(x[k]) for term, k in zip(terms, leaves, strict=True)).astype(u.dtype)
+            return jnp.asarray(sum(f(x[k]) for f, k in zip(terms, leaves, strict=True)), u.dtype)
 
         return (Summand(_Smooth(Traced(value, self.template[part]))),) if leaves else ()
 
@@ -200,6 +200,8 @@ def arrangement_for(loss: FunctionLoss, terms: Terms) -> Arrangement | str:
     """That of the best structure that these penalties allow, or what stands in the way."""
     if manual_axes() or loss.function.program.mesh:
         return "it is traced with the axes of a mesh"
+    if terms.layout != loss.layout:
+        return "a joint penalty covers several leaves"
     found = _arrangements(loss.function.program, loss.layout)
     if isinstance(found, str):
         return found

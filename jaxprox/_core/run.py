@@ -86,7 +86,7 @@ def solve_from(
     state, history = drive(method, problem, state._replace(point=point), max_iter, options, trend)
 
     ending = method.finish(problem, state)
-    problem, state, _, multipliers, infeasible, outgrown, unbounded = ending
+    problem, state, _, multipliers, infeasible, outgrown, unbounded, curved = ending
     end, residual = state.point, state.residual
     value = problem.objective(end)
     # A gradient that underflows, as with separable classes, leaves x and f as good as ever.
@@ -94,7 +94,8 @@ def solve_from(
         (residual == jnp.inf) & (largest(end.gradient) < 1) & (state.scaling.magnitude < jnp.inf)
     )
     if problem.may_recede:
-        endless |= some(recession.direction(problem, end, point.x, tol, residual <= tol) != 0)
+        suspect = residual <= tol if curved is None else (residual <= tol) & ~curved
+        endless |= some(recession.direction(problem, end, point.x, tol, suspect) != 0)
     residual = jnp.where(endless, 1, residual)
     broken = ~(valid & jnp.isfinite(residual) & jnp.isfinite(end.value))
     status = jnp.where(state.iterations >= max_iter, Status.MAX_ITER, Status.STALLED)

@@ -39,6 +39,8 @@ class Scaling(NamedTuple):
     @classmethod
     def at(cls, problem: Problem, point: Point, diagonal: jax.Array) -> "Scaling":
         x, slope, diagonal = jnp.abs(point.x), jnp.abs(point.gradient), jnp.abs(diagonal)
+        if problem.least_diagonal is not None:
+            diagonal = jnp.maximum(diagonal, problem.least_diagonal)
         h, root = problem.h, jnp.sqrt(diagonal)
         penalty = jnp.abs(h.summands(point.x))
         terms = slope * x + jnp.where(penalty < jnp.inf, penalty, 0)

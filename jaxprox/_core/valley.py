@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxprox._core.iteration import State
+from jaxprox._core.iteration import State, work
 from jaxprox._core.optimality import (
     change_in_predictions,
     relative_decrement,
@@ -18,7 +18,7 @@ from jaxprox._jax.numerics import (
     null_curvature,
     sum_of,
 )
-from jaxprox._jax.types import Product
+from jaxprox._jax.types import Product, Scalar
 from jaxprox._linalg.fixed_point import FixedPointSystem
 from jaxprox._linalg.krylov import conjugate_gradients
 from jaxprox.losses.smooth import Point
@@ -30,11 +30,10 @@ _MAX_PRODUCTS = 25
 def with_valley_test(state: State, problem: Problem, hessian: Callable[[Point], Product]) -> State:
     """The state with its Newton step measured, if nothing else is left to verify."""
 
-    def measure(_: jax.Array, point: Point) -> jax.Array:
-        return (
-            _newton_step_length(problem, state._replace(point=point), hessian(point))
-            / state.violation
-        )
+    def measure(old: tuple[jax.Array, jax.Array], point: Point) -> tuple[jax.Array, jax.Array]:
+        length, products = _newton_step_length(problem, state._replace(point=point), hessian(point))
+        cost = work(evaluations=problem.loss.evaluations_in_test(point, products))
+        return length / state.violation, old[1] + cost
 
     wanted = state.verified & (state.violation <= state.tol)
     conditioning, step = state.conditioning, state.scaling.step
@@ -44,11 +43,14 @@ def with_valley_test(state: State, problem: Problem, hessian: Callable[[Point], 
             suffices = wanted & (bound**2 <= state.tol)
             conditioning = jnp.where(suffices, bound / state.violation, conditioning)
             wanted &= ~suffices
-    return state._replace(conditioning=when(wanted, measure, conditioning, state.point))
+    conditioning, counts = when(wanted, measure, (conditioning, state.counts), state.point)
+    return state._replace(conditioning=conditioning, counts=counts)
 
 
-def _newton_step_length(problem: Problem, state: State, hessian: Product) -> jax.Array:
-    """The relative Newton step, for a solver that has no factorisation to give it.
+def _newton_step_length(
+    problem: Problem, state: State, hessian: Product
+) -> tuple[jax.Array, Scalar]:
+    """The relative Newton step, for a solver with no factorisation, and the products it took.
 
     It is the semismooth Newton step, from a few steps of conjugate gradients, which can only fall
     short of it. For an iterative prox it is just the proximal gradient step.
@@ -56,6 +58,7 @@ def _newton_step_length(problem: Problem, state: State, hessian: Product) -> jax
     point, scaling = state.point, state.scaling
     target = problem.forward_backward(point, scaling.step, state.dual)[0]
     move, decrease = target - point.x, jnp.abs(problem.predicted_change(point, target))
+    products: Scalar = 0
     if not problem.h.iterative:
         ridge = null_curvature(move) / scaling.step
         system = FixedPointSystem.at(
@@ -66,11 +69,11 @@ def _newton_step_length(problem: Problem, state: State, hessian: Product) -> jax
         )
         # Off the support the move is within the tolerance, so its effect on the rest is left out.
         accuracy, rhs = visible_violation(state.tol) / state.violation, system.P(move / system.root)
-        z = conjugate_gradients(system.M, rhs, accuracy, _MAX_PRODUCTS, truncate=True)[0]
+        z, _, products = conjugate_gradients(system.M, rhs, accuracy, _MAX_PRODUCTS, truncate=True)
         correction = jnp.where(accuracy < 1, system.correction(move, z), 0)
         move, decrease = move + correction, decrease + jnp.abs(sum_of(z * rhs))
     along = problem.predictor.predict(move) if problem.predictor else None
     factor = shortfall(problem, point, scaling, move, along)
     if along is not None:
-        return change_in_predictions(problem, point, scaling, move, along, factor)
-    return relative_decrement(point, scaling, hessian, target, factor * decrease)
+        return change_in_predictions(problem, point, scaling, move, along, factor), products
+    return relative_decrement(point, scaling, hessian, target, factor * decrease), products + 1

@@ -8,9 +8,12 @@ import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
 
+# JAX's own types for these don't show that an abstract value has a shape.
+Variable = Any
+Equation = Any
 Atom = Any
 """A variable or a literal."""
-Values = dict[jex.Var, Any]
+Values = dict[Variable, Any]
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}
 
@@ -20,17 +23,17 @@ class Graph:
     """A jaxpr with its calls inlined and no equation repeated. Derivative rules stay whole."""
 
     jaxpr: jex.Jaxpr
-    equations: list[jex.JaxprEqn]
+    equations: list[Equation]
     output: Atom
     constants: Values
-    zeros: frozenset[jex.Var] = frozenset()
+    zeros: frozenset[Variable] = frozenset()
 
     @classmethod
     def of(cls, jaxpr: jex.Jaxpr) -> Self:
         """For a program with one result."""
-        equations: list[jex.JaxprEqn] = []
+        equations: list[Equation] = []
         constants: Values = {}
-        seen: dict[Any, list[jex.Var]] = {}
+        seen: dict[Any, list[Variable]] = {}
 
         def added(equation: Any, inputs: list[Atom]) -> list[Atom]:
             if key := _CALLS.get(equation.primitive.name):
@@ -60,7 +63,7 @@ class Graph:
         (output,) = inlined(jaxpr, list(jaxpr.invars))
         return cls(jaxpr, _needed(equations, [output], ()), output, constants)
 
-    def without(self, inputs: Iterable[jex.Var]) -> Self:
+    def without(self, inputs: Iterable[Variable]) -> Self:
         """With these as inputs, and so without whatever only served to compute them."""
         return dataclasses.replace(self, equations=_needed(self.equations, [self.output], inputs))
 
@@ -68,7 +71,7 @@ class Graph:
         """With zeros for some operands, given by their places in equations, by the `id` of each."""
         zeros = set(self.zeros)
 
-        def changed(equation: jex.JaxprEqn) -> jex.JaxprEqn:
+        def changed(equation: Equation) -> Equation:
             inputs = list(equation.invars)
             for place in operands[id(equation)]:
                 inputs[place] = jex.Var(inputs[place].aval)
@@ -78,7 +81,7 @@ class Graph:
         equations = [changed(each) if id(each) in operands else each for each in self.equations]
         return dataclasses.replace(self, equations=equations, zeros=frozenset(zeros)).without(())
 
-    def dependents(self, sources: Iterable[jex.Var]) -> set[jex.Var]:
+    def dependents(self, sources: Iterable[Variable]) -> set[Variable]:
         """The sources, and every variable that is computed from them."""
         reached = set(sources)
         for each in self.equations:
@@ -96,7 +99,7 @@ class Graph:
         part = self.jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=outputs)
         return jax.core.eval_jaxpr(part, [], *(known[each] for each in inputs))
 
-    def function_of(self, inputs: Sequence[jex.Var], given: Values) -> Callable[..., jax.Array]:
+    def function_of(self, inputs: Sequence[Variable], given: Values) -> Callable[..., jax.Array]:
         """The result as a function of `inputs`. What does not depend on them is computed now."""
         graph = self.without(inputs)
         varying = graph.dependents(inputs)
@@ -110,14 +113,14 @@ class Graph:
         return function
 
 
-def variables(atoms: Iterable[Atom]) -> list[jex.Var]:
+def variables(atoms: Iterable[Atom]) -> list[Variable]:
     """Each of them once, in order."""
     return list(dict.fromkeys(each for each in atoms if isinstance(each, jex.Var)))
 
 
 def _needed(
-    equations: list[jex.JaxprEqn], outputs: Iterable[Atom], known: Iterable[jex.Var]
-) -> list[jex.JaxprEqn]:
+    equations: list[Equation], outputs: Iterable[Atom], known: Iterable[Variable]
+) -> list[Equation]:
     known = set(known)
     wanted, kept = set(variables(outputs)) - known, []
     for each in reversed(equations):

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._jax.elementwise import ELEMENTWISE
-from jaxprox._jax.graph import Atom, Graph, Values
+from jaxprox._jax.graph import Atom, Equation, Graph, Values, Variable
 
 _SPARSE_PRODUCTS = "bcoo_dot_general", "bcsr_dot_general"
 # Operations that are linear in all their operands together.
@@ -33,7 +33,7 @@ Builder = Callable[[list[Any]], Callable[..., jax.Array]]
 class Product(NamedTuple):
     """An equation that multiplies a stored matrix of `height` rows by some entries of x."""
 
-    equation: jex.JaxprEqn
+    equation: Equation
     side: int
     """The place among the operands of those entries."""
     entries: np.ndarray
@@ -43,7 +43,7 @@ class Product(NamedTuple):
     height: int
 
     @property
-    def result(self) -> jex.Var:
+    def result(self) -> Variable:
         return self.equation.outvars[0]
 
     @property
@@ -72,7 +72,7 @@ class Structure:
     """g as a function F of the sum of some products, and perhaps of x's leaves as well."""
 
     whole: Graph
-    leaves: list[jex.Var]
+    leaves: list[Variable]
     products: list[Product]
     outer: Graph
     """F."""
@@ -109,7 +109,7 @@ class NotFound(Exception):
     """It says what stood in the way."""
 
 
-def structures_of(jaxpr: jex.Jaxpr, count: int) -> list[Structure]:
+def structures_of(jaxpr: Any, count: int) -> list[Structure]:
     """The forms that g has, the most special first. x's leaves are the last `count` inputs."""
     if jaxpr.effects:
         raise NotFound("g has side effects")
@@ -138,7 +138,7 @@ class _View(NamedTuple):
     scaled: bool = False
 
 
-def _views(graph: Graph, leaves: list[jex.Var]) -> dict[jex.Var, _View]:
+def _views(graph: Graph, leaves: list[Variable]) -> dict[Variable, _View]:
     views, start, varying = {}, 0, graph.dependents(leaves)
     for leaf in leaves:
         views[leaf] = _View(start + np.arange(leaf.aval.size).reshape(leaf.aval.shape))
@@ -153,7 +153,7 @@ def _views(graph: Graph, leaves: list[jex.Var]) -> dict[jex.Var, _View]:
     return views
 
 
-def _scaled_operand(equation: Any, varying: set[jex.Var]) -> int | None:
+def _scaled_operand(equation: Any, varying: set[Variable]) -> int | None:
     """The place of the operand that the equation multiplies or divides by a constant."""
     places = [k for k, atom in enumerate(equation.invars) if _is_in(varying, atom)]
     allowed = {"mul": ([0], [1]), "div": ([0],)}.get(equation.primitive.name, ())
@@ -181,7 +181,7 @@ def _moved(equation: Any, labels: np.ndarray) -> np.ndarray | None:
 
 
 def _products(
-    graph: Graph, leaves: list[jex.Var], views: dict[jex.Var, _View]
+    graph: Graph, leaves: list[Variable], views: dict[Variable, _View]
 ) -> Iterator[Product]:
     varying = graph.dependents(leaves)
     for each in graph.equations:
@@ -214,7 +214,7 @@ def _by_rows(operand: Any, summed: tuple[int, ...]) -> Any:
     return operand.transpose(*summed, *_other_axes(operand.ndim, summed)).reshape(rows, -1)
 
 
-def _get(table: dict[jex.Var, Any], atom: Atom) -> Any:
+def _get(table: dict[Variable, Any], atom: Atom) -> Any:
     return table.get(atom) if isinstance(atom, jex.Var) else None
 
 
@@ -236,7 +236,7 @@ class _Sum(NamedTuple):
 
 
 def _linear_model(
-    graph: Graph, leaves: list[jex.Var], products: list[Product], views: dict[jex.Var, _View]
+    graph: Graph, leaves: list[Variable], products: list[Product], views: dict[Variable, _View]
 ) -> Structure:
     if len({(each.height, each.entries.shape[1]) for each in products}) > 1:
         raise NotFound("x is multiplied by matrices of different heights")
@@ -247,10 +247,10 @@ def _linear_model(
     if not np.array_equal(np.sort(np.hstack(entries)), np.arange(sum(a.aval.size for a in leaves))):
         raise NotFound("not every entry of x is one coefficient or the bias")
     results = [each.result for each in products]
-    outer, *others = _terms(outer.without(results), [results, *([leaf] for leaf in leaves)])
+    loss, *others = _terms(outer.without(results), [results, *([leaf] for leaf in leaves)])
     remainders = {k: term for k, term in enumerate(others) if term}
-    assert outer is not None
-    found = Structure(graph, leaves, products, outer, None, bias, False, remainders)
+    assert loss is not None
+    found = Structure(graph, leaves, products, loss, None, bias, False, remainders)
     for k in remainders:
         if _block_size(functools.partial(found.remainder, k), graph, leaves[k].aval) != 1:
             raise NotFound("a term without the matrix couples the entries of x")
@@ -265,7 +265,7 @@ def _predictions(structure: Structure) -> jax.ShapeDtypeStruct:
 
 
 def _summed(
-    graph: Graph, leaves: list[jex.Var], products: list[Product], views: dict[jex.Var, _View]
+    graph: Graph, leaves: list[Variable], products: list[Product], views: dict[Variable, _View]
 ) -> tuple[Graph, np.ndarray | None]:
     """The program without the bias, and the bias, if g sees only the sum of all those."""
     varying, width = graph.dependents(leaves), products[0].entries.shape[1]
@@ -319,7 +319,7 @@ def _summed(
     return graph.zeroed(biases), None if only[1] is None else np.array(only[1])
 
 
-def _terms(graph: Graph, groups: list[list[jex.Var]]) -> list[Graph | None]:
+def _terms(graph: Graph, groups: list[list[Variable]]) -> list[Graph | None]:
     """For each group of variables, the term that depends on it alone. The first has constants."""
     reached = [graph.dependents(group) for group in groups]
     varying = set().union(*reached)
@@ -328,18 +328,19 @@ def _terms(graph: Graph, groups: list[list[jex.Var]]) -> list[Graph | None]:
         return [k for k, own in enumerate(reached) if _is_in(own, atom)]
 
     mixed = [each for each in graph.equations if len(owners(each.outvars[0])) > 1]
-    summands: dict[int, list[tuple[int, list[int]]]] = {}
-    for each in mixed:
-        if _scaled_operand(each, varying) is not None:
-            continue
+    sums = [each for each in mixed if _scaled_operand(each, varying) is None]
+    for each in sums:
         floating = jnp.issubdtype(each.outvars[0].aval.dtype, jnp.floating)
         if each.primitive.name not in _LINEAR.split() or not floating:
             raise NotFound("x also enters the loss apart from the product")
-        summands[id(each)] = [(k, owners(atom) or [0]) for k, atom in enumerate(each.invars)]
 
     def term(group: int) -> Graph:
-        others = {key: [k for k, own in each if group not in own] for key, each in summands.items()}
-        return graph.zeroed(others)
+        def is_anothers(atom: Atom) -> bool:
+            return len(own := owners(atom) or [0]) == 1 and own != [group]
+
+        return graph.zeroed(
+            {id(each): [k for k, a in enumerate(each.invars) if is_anothers(a)] for each in sums}
+        )
 
     return [term(k) if k in owners(graph.output) else None for k in range(len(groups))]
 
@@ -351,8 +352,8 @@ def _hessian_product(build: Builder, graph: Graph, *points: Any) -> jex.Jaxpr:
     """The program that multiplies its last input by the Hessian in the first argument."""
 
     def product(captured: list[jax.Array], x: jax.Array, *others: jax.Array) -> jax.Array:
-        gradient = jax.grad(lambda x: function(x, *others[:-1]))
         function = build(captured)
+        gradient = jax.grad(lambda x: function(x, *others[:-1]))
         if len(others) > 1:  # As a solver takes it, for a g that is no linear model.
             return jax.vjp(gradient, x)[1](others[-1])[0]
         return jax.jvp(gradient, (x,), others)[1]

@@ -13,6 +13,9 @@ from jaxprox._jax.types import DType, Product, Scalar
 _BATCH = 128
 # Fewer are taken, down to this many, if their temporaries would pass this many entries.
 _LEAST_BATCH, _ROOM = 8, 2**21
+# Each sweep of `equilibrate` halves the logarithm of the imbalance: six take 1e16 below 2.
+_SWEEPS, _PROBES = 6, 8
+EQUILIBRATION_PRODUCTS = _SWEEPS * _PROBES
 
 
 def matrix_of(product: Product, size: int, dtype: DType, scratch: int = 1) -> jax.Array:
@@ -24,20 +27,33 @@ def matrix_of(product: Product, size: int, dtype: DType, scratch: int = 1) -> ja
     return rows.reshape(-1, *rows.shape[2:])[:size]
 
 
-def by_differences(function: Product, x: jax.Array) -> Product:
-    """Products with the Jacobian of `function` at x, by central differences."""
+def _steps_for_differences(x: jax.Array) -> jax.Array:
     sizes = jnp.abs(x)
     sizes = jnp.where(sizes > 0, sizes, jnp.where(largest(x) > 0, largest(x), 1))
-    # An entry near zero would make the step too short for the others.
-    sizes = jnp.maximum(sizes, largest(x) / 100)
+    # An entry near zero would make the step too short for the others. The cube root balances
+    # rounding against the third derivative.
+    return eps(x) ** (1 / 3) * jnp.maximum(sizes, largest(x) / 100)
+
+
+def matrix_by_differences(gradient: Product, x: jax.Array, here: jax.Array) -> jax.Array:
+    """The Hessian by forward differences, given the gradient at x."""
+    steps = _steps_for_differences(x)
+    at = jax.custom_batching.sequential_vmap(gradient)
+    rows = lax.map(lambda j: (at(x.at[j].add(steps[j])) - here) / steps[j], jnp.arange(x.size))
+    rows = jnp.where(jnp.isfinite(rows), rows, 0)  # It has stepped out of the domain.
+    return (rows + rows.T) / 2
+
+
+def by_differences(function: Product, x: jax.Array) -> Product:
+    """Products with the Jacobian of `function` at x, by central differences."""
+    steps = _steps_for_differences(x)
 
     @jax.custom_batching.sequential_vmap  # A callback need not have a rule for `vmap`.
     def at(point: jax.Array) -> jax.Array:
         return function(point)
 
     def product(v: jax.Array) -> jax.Array:
-        # The cube root balances rounding against the third derivative.
-        step = quotient(eps(x) ** (1 / 3), largest(v / sizes))
+        step = quotient(1, largest(v / steps))
         ahead, behind = lax.map(at, jnp.stack([x + step * v, x - step * v]))
         change = quotient(ahead - behind, 2 * step)
         return jnp.where(jnp.isfinite(change), change, 0)  # It has stepped out of the domain.
@@ -84,9 +100,8 @@ def equilibrate(product: Product, size: int, dtype: DType) -> jax.Array:
 
     def improve(sweep: jax.Array, diagonal: jax.Array) -> jax.Array:
         unit = quotient(1, jnp.sqrt(diagonal))
-        squares = mean_square(lambda v: unit * product(unit * v), (size,), dtype, 8, sweep)
+        squares = mean_square(lambda v: unit * product(unit * v), (size,), dtype, _PROBES, sweep)
         # A few probes can all cancel in a short row, which must not erase its estimate.
         return jnp.where((squares > 0) | (sweep == 0), diagonal * jnp.sqrt(squares), diagonal)
 
-    # Each sweep halves the logarithm of the imbalance: six take 1e16 below 2.
-    return level(lax.fori_loop(0, 6, improve, jnp.ones(size, dtype)), spread=4)
+    return level(lax.fori_loop(0, _SWEEPS, improve, jnp.ones(size, dtype)), spread=4)

@@ -8,7 +8,8 @@ from jaxprox.losses.log_link import Gamma, NegativeBinomial, Poisson, Tweedie
 from jaxprox.losses.logdet import LogDet
 from jaxprox.losses.nonsmooth import Hinge, Quantile, SquareRoot
 from jaxprox.losses.quadratic import Quadratic
-from jaxprox.losses.regression import Huber, LeastSquares, StudentT
+from jaxprox.losses.regression import LeastSquares
+from jaxprox.losses.robust import Huber, StudentT
 
 __all__ = [
     "GLM",

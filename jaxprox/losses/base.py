@@ -10,9 +10,11 @@ from jaxprox._input.arrays import as_real, on_device
 from jaxprox._jax.formula import drop_inherited_facts, is_same_formula
 from jaxprox._jax.layout import Layout, structure_of
 from jaxprox._jax.module import Module, Rule
-from jaxprox._jax.types import ArrayLike, PenaltyTree, Product, PyTree
+from jaxprox._jax.types import ArrayLike, PenaltyTree, Product, PyTree, Scalar
 from jaxprox._linalg.probing import by_differences
 from jaxprox.losses.smooth import Point, Smooth
+
+_NO_DERIVATIVE = ValueError, NotImplementedError, TypeError
 
 
 def _same(x: jax.Array) -> jax.Array:
@@ -75,7 +77,7 @@ class Loss(Module):
                     f"{type(self).__name__} replaces __call__, which must then be smooth, but "
                     "its parent has a kink; define row_loss instead."
                 )
-        return Parametrization(_Unravelled(self))
+        return Parametrization(Unravelled(self))
 
     def solvable(self, free: tuple[bool, ...]) -> Iterable[Rule]:
         """The conditions without which no minimiser exists, if those leaves are unpenalised."""
@@ -108,7 +110,9 @@ class Loss(Module):
         return structure.unflatten(on_device(leaf, wanted[0].dtype) for leaf in leaves), axes
 
 
-class _Unravelled(Smooth):
+class Unravelled(Smooth):
+    """A loss of which nothing is known but its value."""
+
     may_recede = True
 
     def __init__(self, loss: Loss) -> None:
@@ -120,7 +124,7 @@ class _Unravelled(Smooth):
     def hessian(self, point: Point) -> Product:
         try:
             return super().hessian(point)
-        except (ValueError, NotImplementedError, TypeError) as error:
+        except _NO_DERIVATIVE as error:
             if self.exact_curvature:
                 raise TypeError(
                     "The derivative of a solution needs g's second derivative, which JAX can't "
@@ -128,6 +132,18 @@ class _Unravelled(Smooth):
                 ) from error
         # It only sets scales and tests the solution, for which a few digits are enough.
         return by_differences(jax.grad(self.value), point.x)
+
+    def is_differenced(self, point: Point) -> bool:
+        """Whether JAX can't take its second derivative, as that of a callback."""
+        try:
+            jax.eval_shape(lambda g, at: Smooth.hessian(g, at)(at.x), self, point)
+        except _NO_DERIVATIVE:
+            return True
+        return False
+
+    def evaluations_in(self, point: Point, products: Scalar) -> Scalar:
+        """Those that so many products with one `hessian` take."""
+        return 2 * products if self.is_differenced(point) else 1
 
 
 Objective = Loss | Callable[..., jax.Array]

@@ -1,7 +1,7 @@
 """What solvers ask of g, as a function of the flat vector."""
 
 from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -97,7 +97,7 @@ class Smooth(Module):
     What only some g can do is named by the classes below, and by `LinearPredictor`.
     """
 
-    static = ("matrix_free", "shares_data", "exact_curvature")
+    static: ClassVar[tuple[str, ...]] = ("matrix_free", "shares_data", "exact_curvature")
     matrix_free: bool = False
     """Whether neither a Hessian matrix nor a copy of some columns may be formed."""
     shares_data: bool = False
@@ -130,6 +130,14 @@ class Smooth(Module):
         # Reverse over reverse: forward mode is not defined through a `custom_vjp`.
         _, pullback = jax.vjp(jax.grad(self.value), point.x)
         return lambda v: pullback(v)[0]
+
+    def accurate_hessian(self, point: Point) -> Product:
+        """`hessian`, but never from a matrix, which would lose the flattest directions."""
+        return self.hessian(point)
+
+    def evaluations_in_test(self, point: Point, products: Scalar) -> Scalar:
+        """Those to count for a stopping test with so many products, and one that is accurate."""
+        return 0
 
     def newton_step_bound(self, point: Point, force: jax.Array) -> jax.Array | None:
         """A cheap bound on the relative Newton step for a gradient of `force`, if there is one."""

@@ -80,6 +80,8 @@ class Penalty(PenaltyFacts):
     """Whether h may be infinite."""
     prox_jumps: bool = False
     """Whether h is so far from convex that its prox jumps, however short the step."""
+    joint: bool = False
+    """Whether h takes a whole pytree, and not each leaf in turn."""
     _dropped: ClassVar[dict[str, Any]] = {}
     """The facts that held for a parent's formula."""
     __array_ufunc__ = None  # So that a NumPy number times a penalty is left to the penalty.
@@ -129,12 +131,22 @@ class Penalty(PenaltyFacts):
 
     def __call__(self, x: PyTree) -> Any:
         """h(x), summed over the leaves of x."""
+        if is_joint(self):
+            from jaxprox.penalties.joint import on_one_array
+
+            h, entries, _ = on_one_array(self, jax.tree.map(_as_leaf, x))
+            return h(entries)
         with jax.default_matmul_precision("highest"):
             leaves = map(_as_leaf, jax.tree.leaves(x))
             return sum(_value(self._on(leaf), leaf) for leaf in leaves)
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         """The prox of each leaf. For a separable penalty, `step` may be shaped like x."""
+        if is_joint(self):
+            from jaxprox.penalties.joint import on_one_array
+
+            h, entries, layout = on_one_array(self, jax.tree.map(_as_leaf, x))
+            return layout.unravel(h.prox(entries, step).ravel())
 
         def one(leaf: ArrayLike, step: ArrayLike) -> jax.Array:
             leaf = _as_leaf(leaf)
@@ -268,6 +280,12 @@ class Range(NamedTuple):
     most: ArrayLike = np.inf
     summed: bool = False
     """Whether it is one cost, for the sum of the entries."""
+
+
+def is_joint(h: PyTree) -> bool:
+    """Whether h is joint, or is made of a penalty that is."""
+    parts = jax.tree.leaves(h, is_leaf=lambda node: isinstance(node, Penalty) and node.joint)
+    return any(isinstance(part, Penalty) for part in parts)
 
 
 def check_shape(name: str, parameter: ArrayLike, shape: Shape) -> None:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._jax.module import Rule
-from jaxprox._jax.types import DType
+from jaxprox._jax.types import ArrayLike, DType
 from jaxprox.penalties.base import Pieces, Separable
 from jaxprox.penalties.bound import Bound
 from jaxprox.penalties.proximable import Proximable, Summand
@@ -23,7 +23,9 @@ class Piecewise(Separable):
         self.constrains, self.fixed_kinks = constrains, fixed_kinks
 
     def rules(self) -> list[Rule]:
-        def holds(left: jax.Array, right: jax.Array, ridge: jax.Array, *bounds: jax.Array) -> bool:
+        def holds(
+            left: jax.Array, right: jax.Array, ridge: jax.Array, *bounds: jax.Array
+        ) -> ArrayLike:
             return (left <= right) & (ridge >= 0) & (bounds[0] <= bounds[1] if bounds else True)
 
         return [Rule("A penalty's parameter is out of range.", holds, self.slopes + self.bounds)]

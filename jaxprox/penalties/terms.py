@@ -8,14 +8,15 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxprox._jax.layout import Layout, ravel, structure_of
+from jaxprox._jax.layout import Layout, Merged, ravel, structure_of
 from jaxprox._jax.module import Module
 from jaxprox._jax.numerics import last
 from jaxprox._jax.types import ArrayLike, DType, PenaltyTree, PyTree, Scalar, Shape
 from jaxprox.penalties import dual_prox
-from jaxprox.penalties.base import Penalty, Pieces
+from jaxprox.penalties.base import Penalty, Pieces, is_joint
 from jaxprox.penalties.bound import Bound
 from jaxprox.penalties.coupled import Constraint
+from jaxprox.penalties.joint import joined
 from jaxprox.penalties.separable import Zero
 
 # An iterative prox is solved to this fraction of the residual, so that its error stays unseen.
@@ -31,8 +32,8 @@ class Dual(NamedTuple):
     error: jax.Array
 
 
-def penalties_for(h: PenaltyTree, x: PyTree) -> list[Penalty]:
-    """The penalty on each leaf of x, from a penalty or a pytree prefix of them."""
+def covered(h: PenaltyTree, x: PyTree) -> list[tuple[Penalty, PyTree]]:
+    """Each leaf of x with its penalty, from a pytree prefix of them. A joint one has a subtree."""
 
     def is_term(node: Any) -> bool:
         return node is None or isinstance(node, Penalty)
@@ -53,9 +54,10 @@ def penalties_for(h: PenaltyTree, x: PyTree) -> list[Penalty]:
             "penalties on one part, write h1 + h2."
         ) from None
     return [
-        Zero() if term is None else term
+        (Zero() if term is None else term, part)
         for term, subtree in zip(terms, subtrees, strict=True)
-        for _ in jax.tree.leaves(subtree)
+        for part in ([subtree] if is_joint(term) else jax.tree.leaves(subtree))
+        if jax.tree.leaves(part)
     ]
 
 
@@ -68,8 +70,11 @@ class Terms(Module):
         self.penalties, self.layout = penalties, layout
 
     @classmethod
-    def bind(cls, penalties: list[Penalty], layout: Layout, dtype: DType) -> Self:
-        pairs = zip(penalties, layout.shapes, strict=True)
+    def bind(cls, parts: list[tuple[Penalty, PyTree]], layout: Layout, dtype: DType) -> Self:
+        """From what `covered` gives."""
+        pairs = [joined(h, Layout.of(x)) if is_joint(h) else (h, x.shape) for h, x in parts]
+        if len(pairs) < len(layout.shapes):
+            layout = Merged(layout.structure, tuple(shape for _, shape in pairs), layout)
         return cls([Bound.of(h, shape, dtype).convexified() for h, shape in pairs], layout)
 
     @property

@@ -46,6 +46,10 @@ class AsPublished(Solver):
     def patience(self) -> int:  # type: ignore[override]
         return self.solver.patience
 
+    @property
+    def outlives_g(self) -> bool:  # type: ignore[override]
+        return self.solver.outlives_g
+
     def check(self, problem: Problem, point: Point) -> None:
         self.solver.check(problem, point)
 

@@ -3,8 +3,9 @@
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 
-from jaxprox._core.arguments import read_arguments
+from jaxprox._core.arguments import default_tol, read_arguments
 from jaxprox._core.iteration import State
 from jaxprox._input.arrays import cast
 from jaxprox._jax.layout import Layout
@@ -16,13 +17,24 @@ from jaxprox.solvers.inner import InnerSolver
 
 
 class SolverState(Module):
-    """The state of a solver that the caller steps: a pytree with `x`, `residual` and `stats`.
+    """The state of a solver that the caller steps, a pytree.
 
-    `x` is the current iterate, shaped like `x0`.
+    Attributes:
+        x: The current iterate, shaped like `x0`.
+        value: g(x) + h(x), for the g and h of the last step.
+        aux: The second result of that g at `x` if `has_aux=True`, else `None`.
     """
 
-    def __init__(self, state: State, x: PyTree) -> None:
-        self._state, self.x = state, x
+    aux: PyTree = None
+
+    def __init__(self, state: State, x: PyTree, value: jax.Array) -> None:
+        self._state, self.x, self.value = state, x, value
+
+    @property
+    def converged(self) -> jax.Array:
+        """Whether x passes `minimize`'s stopping test, at its default tolerance."""
+        tol = default_tol(self.value.dtype)
+        return self._state.verified & (self.residual <= tol) & jnp.isfinite(self.value)
 
     @property
     def residual(self) -> jax.Array:
@@ -40,7 +52,7 @@ class Solver(InnerSolver):
 
     >>> g, h, solver = lambda x: jnp.sum((x - 3) ** 2) / 2, penalties.L1(1.0), solvers.FISTA()
     >>> state = solver.init(g, h, jnp.zeros(2))
-    >>> while state.residual > 1e-5:
+    >>> while not state.converged:
     ...     state = solver.step(g, h, state)
     >>> state.x.round(3)
     Array([2., 2.], dtype=float32)
@@ -64,17 +76,35 @@ class Solver(InnerSolver):
             "use solvers.FISTA() or solvers.ProxNewton(), say, or leave AsPublished out."
         )
 
-    def init(self, g: Objective, h: PenaltyTree = None, x0: PyTree = None) -> SolverState:
-        """The state at `x0`, with g and h as `minimize` takes them."""
+    def init(
+        self,
+        g: Objective,
+        h: PenaltyTree = None,
+        x0: PyTree = None,
+        *,
+        args: tuple[PyTree, ...] = (),
+        has_aux: bool = False,
+    ) -> SolverState:
+        """The state at `x0`, with the arguments as `minimize` takes them."""
         from jaxprox.solvers import stepping  # It needs the plan, which knows every solver.
 
-        return stepping.init(self, read_arguments(g, h, x0))
+        state = stepping.init(self, read_arguments(g, h, x0, args, has_aux))
+        return state.replace(aux=g(state.x, *args)[1]) if has_aux else state  # type: ignore[call-arg]
 
-    def step(self, g: Objective, h: PenaltyTree, state: SolverState) -> SolverState:
-        """The state after one step. g and h may differ from those of the last step."""
+    def step(
+        self,
+        g: Objective,
+        h: PenaltyTree,
+        state: SolverState,
+        *,
+        args: tuple[PyTree, ...] = (),
+        has_aux: bool = False,
+    ) -> SolverState:
+        """The state after one step. g, h and `args` may differ from those of the last step."""
         from jaxprox.solvers import stepping
 
-        return stepping.step(self, read_arguments(g, h, state.x), state)
+        state = stepping.step(self, read_arguments(g, h, state.x, args, has_aux), state)
+        return state.replace(aux=g(state.x, *args)[1]) if has_aux else state  # type: ignore[call-arg]
 
 
 def require_solver(name: str, solver: object, outermost: bool = False) -> Solver:

@@ -86,7 +86,7 @@ class NewtonMethod(InnerSolver):
     """What the plan makes of `ProxNewton`: its parts, with an inner solver chosen."""
 
     static = ("max_iter", "patience", "keeps_hessian", "regularize", "has_matrix")
-    max_inner = 50
+    max_inner, outlives_g = 50, True
 
     def __init__(
         self, parts: ProxNewton, inner: InnerSolver, has_matrix: bool, globalised: bool
@@ -165,7 +165,7 @@ class NewtonMethod(InnerSolver):
     def _with_scaling(self, problem: Problem, state: State, thorough: Scalar) -> State:
         point, old = state.point, state.scaling.diagonal
         if (diagonal := self.hessian.diagonal(state.memory.hessian)) is None:
-            diagonal = when(thorough, lambda _, g: g.diagonal(point), old, problem.loss)
+            diagonal = when(thorough, lambda _, g, at: g.diagonal(at), old, problem.loss, point)
         else:
             thorough = True
         scaling = Scaling.at(problem, point, diagonal)

@@ -22,8 +22,9 @@ from jaxprox._jax.batching import nominal
 from jaxprox._jax.module import Module, Rule, is_traced, rules_within
 from jaxprox._jax.sharding import is_sharded
 from jaxprox._jax.types import ArrayLike, DType
+from jaxprox.forcing import Adaptive
 from jaxprox.hessians.exact import Prepared
-from jaxprox.losses.base import Parametrization
+from jaxprox.losses.base import Parametrization, Unravelled
 from jaxprox.losses.function import FunctionLoss
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.predictor import LinearPredictor
@@ -44,9 +45,11 @@ from jaxprox.solvers.fista import FISTA
 from jaxprox.solvers.inner import InnerSolver
 from jaxprox.solvers.newton_step import NewtonMethod
 from jaxprox.solvers.polished import PolishedFISTA
+from jaxprox.solvers.probed import Probed
 from jaxprox.solvers.prox_newton import ProxNewton
 from jaxprox.solvers.subspace import SubspaceNewton
 from jaxprox.solvers.thresholding import Thresholding
+from jaxprox.solvers.with_hessian import MODEL_ACCURACY, WithHessian
 from jaxprox.solvers.working_set import Screened, WorkingSet
 from jaxprox.steps import Armijo
 
@@ -98,9 +101,14 @@ class Plan(Module):
         if isinstance(problem, Polyhedral):
             return ConstrainedNewton(pivots=_may_pivot(problem))
         if not isinstance(problem, Lagrangian):
-            return _screened(self.solver, problem, self.may_outgrow)
+            method = _screened(self.solver, problem, self.may_outgrow)
+            return _sparing_evaluations(method) if isinstance(problem.g, Unravelled) else method
         smooth = Problem(problem.loss, problem.h).replace(remainder=problem.remainder)
         return MethodOfMultipliers(_screened(self.solver, smooth, True))
+
+    def by_hand(self, problem: Problem) -> Method:
+        """The method for a caller who takes the steps, and may change g between them."""
+        return _screened(self.solver, problem, may_outgrow=True)
 
     def starts_with_one_step(self, problem: Problem) -> bool:
         """Whether the dual active-set method alone is tried first, with no loop around it."""
@@ -277,6 +285,16 @@ def _standard(size: int, least: int) -> int:
     """The next of two sizes in each octave."""
     step = max(least, 2 ** (size - 1).bit_length() // 4)
     return size + -size % step
+
+
+def _sparing_evaluations(method: Method) -> Method:
+    """A quasi-Newton method is chosen for a plain function because each evaluation is costly."""
+    if not (isinstance(method, NewtonMethod | WithHessian) and method.hessian.learns):
+        return method
+    if isinstance(method, NewtonMethod) and method.parts._default_forcing:
+        forcing = cast(Adaptive, method.forcing)
+        method = method.replace(forcing=forcing.replace(limit=0 * forcing.limit + MODEL_ACCURACY))
+    return Probed(method)
 
 
 def _screened(solver: Solver, problem: Problem, may_outgrow: bool) -> Method:

@@ -12,7 +12,7 @@ from jaxprox.hessians.base import Feedback, Hessian
 from jaxprox.losses.smooth import Point
 from jaxprox.penalties.proximable import is_constant
 from jaxprox.solvers.base import Solver
-from jaxprox.solvers.with_hessian import WithHessian
+from jaxprox.solvers.with_hessian import MODEL_ACCURACY, WithHessian
 
 
 class ProjectedNewton(WithHessian):
@@ -75,10 +75,11 @@ class ProjectedNewton(WithHessian):
         relative = jnp.minimum(state.residual, 1)
         # The small ridge keeps a singular system solvable, and fades with the residual.
         ridge = 0 if self.published else 1e-3 * relative
+        learnt = self.hessian.learns and not self.published
         z, _, products = conjugate_gradients(
             lambda v: free * (curvature.product(free * v) + curvature.shift * free * v) + ridge * v,
             -free * gradient,
-            jnp.minimum(0.1, jnp.sqrt(relative)),
+            jnp.minimum(MODEL_ACCURACY if learnt else 0.1, jnp.sqrt(relative)),
             limit=min(5 * x.size + 10, 2000),
         )
         newton = gradient @ (free * z) < 0

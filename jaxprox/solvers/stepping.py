@@ -11,12 +11,16 @@ from jaxprox._core.problem import Problem
 from jaxprox._jax.control import has_doubled, select
 from jaxprox._jax.layout import ravel
 from jaxprox._jax.module import all_hold
+from jaxprox._jax.numerics import eps
 from jaxprox._jax.program import program
 from jaxprox._jax.types import PyTree
 from jaxprox._jax.xla import without_constant_folding
 from jaxprox.losses.smooth import Point
 from jaxprox.solvers.base import Solver, SolverState
 from jaxprox.solvers.plan import Plan
+
+# A value of g at the same x that differs by more roundings than these is that of another g.
+_ROUNDINGS = 64
 
 
 def init(solver: Solver, arguments: Arguments) -> SolverState:
@@ -27,7 +31,7 @@ def step(solver: Solver, arguments: Arguments, state: SolverState) -> SolverStat
     solver = solver.bind(arguments.terms.layout, arguments.dtype)
     if state._state.scaling is None:  # From a pickle of version 1.
         state = state.replace(_state=_completed(state._state, _init(solver, arguments)._state))
-    return _step(solver, arguments._replace(x0=None), state)
+    return _step(solver, arguments._replace(x0=None), state._state)
 
 
 def _completed(stored: State, fresh: State) -> State:
@@ -63,21 +67,27 @@ def _point_at(x: jax.Array, problem: Problem, arguments: Arguments) -> Point:
 @program
 def _init(solver: Solver, arguments: Arguments) -> SolverState:
     problem, yes = _Unscreened(arguments), jnp.asarray(True)
-    method = Plan(solver, may_outgrow=True).method(problem)
+    method = Plan(solver, may_outgrow=True).by_hand(problem)
     point = _point_at(ravel(arguments.start), problem, arguments)
     tol = jnp.asarray(default_tol(arguments.dtype), arguments.dtype)
     state = method.begin(problem, State.at(problem, point, tol, work(evaluations=1)))
     state = method.iterate(problem, state, Request(~yes, yes))
-    return SolverState(state, arguments.terms.layout.unravel(state.point.x))
+    return _reported(problem, state)
 
 
 @program
-def _step(solver: Solver, arguments: Arguments, old: SolverState) -> SolverState:
-    problem, state = _Unscreened(arguments), old._state
-    method = Plan(solver, may_outgrow=True).method(problem)
+def _step(solver: Solver, arguments: Arguments, state: State) -> SolverState:
+    problem = _Unscreened(arguments)
+    method = Plan(solver, may_outgrow=True).by_hand(problem)
     point = _point_at(state.point.x, problem, arguments)
+    rounding = _ROUNDINGS * eps(point.x) * (jnp.abs(point.value) + state.scaling.magnitude)
+    changed = jnp.abs(point.value - state.point.value) > rounding
+    # A column that one minibatch hardly sees must not get a step that is far too long for the next.
+    problem = problem.replace(least_diagonal=jnp.where(changed, state.scaling.diagonal, 0))
     state = state._replace(point=point, counts=state.counts + work(evaluations=1))
     state = state.with_violation(problem)._replace(memory=method.invalidated(state.memory, 0))
+    if not method.outlives_g:
+        state = select(changed, method.begin(problem, state), state)
 
     def iterate(k: jax.Array, new: State) -> State:
         # No goal of its own, so that the caller may go on past the default tolerance.
@@ -90,4 +100,9 @@ def _step(solver: Solver, arguments: Arguments, old: SolverState) -> SolverState
     worse = (state.residual <= state.tol) & (new.residual > state.tol)
     harmful = ~jnp.isfinite(new.residual) | worse
     new = select(harmful, state._replace(counts=new.counts), new)
-    return SolverState(new, arguments.terms.layout.unravel(new.point.x))
+    return _reported(problem, new)
+
+
+def _reported(problem: Problem, state: State) -> SolverState:
+    x = problem.h.layout.unravel(state.point.x)
+    return SolverState(state, x, problem.objective(state.point))

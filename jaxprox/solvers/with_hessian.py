@@ -9,9 +9,14 @@ from jaxprox.losses.smooth import Point
 from jaxprox.solvers.base import Solver
 from jaxprox.steps import Armijo
 
+# A quasi-Newton model's products cost no evaluation of g. Solving it this well saves a fifth.
+MODEL_ACCURACY = 1e-4
+
 
 class WithHessian(Solver):
     """A solver built on a model of the Hessian and a step rule."""
+
+    outlives_g = True
 
     def __init__(self, hessian: Hessian | None, step: Armijo | None) -> None:
         self.hessian = Exact() if hessian is None else hessian

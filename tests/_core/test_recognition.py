@@ -10,10 +10,14 @@ import numpy as np
 import optax
 import pytest
 from jax import lax
-from jax.experimental import sparse
+from jax.experimental import checkify, sparse
 
 import jaxprox as jp
 from jaxprox import losses, penalties, solvers
+from jaxprox._core.arguments import read_arguments
+from jaxprox._jax.layout import ravel
+from jaxprox.losses.base import Loss
+from jaxprox.solve import configure
 from tests.support import close, l1_violation
 
 N, P, K = 30, 6, 3
@@ -108,6 +112,11 @@ FUNCTIONS = {
             2 * (squares(X @ x[0] + x[1] - Y[:, 0]) + (x[0] - X[0]) @ x[0] + 1) + x[1] ** 2
         ),
     ),
+    "two ridges": (
+        MODEL,
+        (w, c),
+        lambda x, X, Y: squares(X @ x[0] + x[1] - Y[:, 0]) + (x[0] @ x[0] + x[1] ** 2 + 3) / 2,
+    ),
     "mean and spread": (
         MODEL,
         W[:, :2],
@@ -161,10 +170,6 @@ def hidden(g):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_what_is_found_and_that_it_is_the_same_function(name):
-    from jaxprox._core.arguments import read_arguments
-    from jaxprox._jax.layout import ravel
-    from jaxprox.solve import configure
-
     (found, x0, g), args = FUNCTIONS[name], data(name)
     given = read_arguments(g, penalties.L1(0.1), x0, args)
     recasting = configure(given)[2]
@@ -178,7 +183,7 @@ def test_what_is_found_and_that_it_is_the_same_function(name):
         def derivatives(g):
             return g.value(x), g.evaluate(x).gradient, g.hessian(g.evaluate(x))(v)
 
-        whole = jp.losses.base.Loss.parametrize(loss, ()).g
+        whole = Loss.parametrize(loss, ()).g
         return derivatives(loss.parametrize((False,) * len(loss.template)).g), derivatives(whole)
 
     close(
@@ -208,3 +213,79 @@ def test_x_and_its_derivatives_are_those_of_the_general_path(name):
 
     assert found in jp.plan(g, penalties.L1(0.1), x0, args=(X, Y)).structure
     close(results(g), results(hidden(g)), atol=1e-6)
+
+
+def test_the_plan_says_what_stood_in_the_way():
+    def structure(name, h, **options):
+        _, x0, g = FUNCTIONS[name]
+        return jp.plan(g, h, x0, args=data(name), **options).structure
+
+    assert "since the loss is not seen to be a sum" in structure("coupled rows", None)
+    assert "exact Newton" in structure("matmul", None, solver=solvers.FISTA())
+    assert "their penalty" in structure("einsum", penalties.GroupLasso(0.1))
+
+
+@pytest.mark.parametrize("name", ["ridge", "coupled rows", "masked matrix", "two matrices"])
+@pytest.mark.grid("ridge", "masked matrix")
+def test_a_wide_path_uses_working_sets(name):
+    X, Y = data(name, (N, 700))
+    mask = np.arange(700 * K).reshape(700, K) % 4 != 1
+    x0 = {"ridge": (np.zeros(700), c), "two matrices": (w[:2], np.zeros(698), c)}
+    x0 = (x0 | {"masked matrix": 0.0 * mask}).get(name, np.zeros(700))
+    g = (
+        FUNCTIONS[name][2]
+        if name != "masked matrix"
+        else lambda x, X, Y: squares(X @ (x * mask) - Y)
+    )
+    assert jp.plan(g, penalties.L1(1.0), x0, args=(X, Y)).working_set == 64
+    path = jp.path(g, penalties.L1, x0=x0, args=(X, Y), num=3, ratio=0.4)
+    gradients = jax.vmap(jax.grad(g), (0, None, None))(path.x, X, Y)
+    for k, lam in enumerate(path.lambdas):
+        gradient, x = (ravel(jax.tree.map(lambda a, k=k: a[k], t)) for t in (gradients, path.x))
+        assert l1_violation(gradient, x, lam) < 1e-7 and np.any(x) == (k > 0)
+
+
+@pytest.mark.slow
+def test_a_ridge_in_g_bounds_separable_classes_and_nothing_else_does():
+    X, _ = data("separable")
+
+    @jax.jit
+    def status(ridge, X):
+        def g(x):
+            margins = np.sign(data("separable")[0][:, 0]) * (X @ x[0] + x[1])
+            return jnp.mean(jnp.logaddexp(0, -margins)) + ridge * jnp.sum(x[0] ** 2)
+
+        return jp.minimize(g, None, (w, c)).status
+
+    assert status(1e-8, X) == jp.Status.CONVERGED != status(0.0, X)
+    assert status(1e-8, X * np.nan) == jp.Status.NONFINITE
+
+
+@pytest.mark.slow
+def test_rows_that_are_masked_may_hold_anything_in_float32():
+    X, Y = (np.float32(a) for a in data("padding"))
+    padded = np.where(LABELS[:, None] > 0, X, np.float32(1e12))
+    kept = LABELS > 0
+
+    def g(x):
+        return jnp.sum(jnp.where(kept, padded @ x[0] + x[1] - Y[:, 0], 0) ** 2) / 40
+
+    fit = jp.minimize(g, (penalties.L1(0.02), None), (np.float32(w), np.float32(c)))
+    wanted = jp.minimize(
+        losses.LeastSquares(X[kept], Y[kept, 0], intercept=True), penalties.L1(0.02)
+    )
+    close(fit.x, tuple(wanted.x), atol=1e-4)
+
+
+def test_a_collective_or_a_check_in_g_is_refused_by_name():
+    def shared(a):
+        return jp.minimize(lambda x: lax.pmean(squares(x - a), "i"), None, 0 * a).x
+
+    def checked(x):
+        checkify.check(x[0] < 1, "too large")
+        return squares(x)
+
+    with pytest.raises(ValueError, match="axis 'i' of a vmap"):
+        jax.vmap(shared, axis_name="i")(np.ones((2, 3)))
+    with pytest.raises(ValueError, match=r"checkify\.check"):
+        jp.minimize(jax.jit(checked), None, w)
