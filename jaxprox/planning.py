@@ -30,13 +30,13 @@ from jaxprox.solvers.augmented_lagrangian import MethodOfMultipliers
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.catalyst import Catalyst
 from jaxprox.solvers.constrained_newton import ConstrainedNewton
-from jaxprox.solvers.coordinate import SweptFISTA
 from jaxprox.solvers.newton_step import NewtonMethod
 from jaxprox.solvers.plan import Plan, make_plan
 from jaxprox.solvers.polished import PolishedFISTA
 from jaxprox.solvers.probed import Probed
 from jaxprox.solvers.published_newton import PublishedNewton
 from jaxprox.solvers.subspace import SubspaceNewton
+from jaxprox.solvers.sweeps import SweptFISTA
 from jaxprox.solvers.working_set import Screened
 
 _NAMES: dict[type, str] = {

@@ -13,8 +13,8 @@ from jaxprox._jax.platform import as_accelerator
 from tests.penalties.catalogue import CATALOGUE, CONVEX
 from tests.support import N, close
 
-# One for each method, inner solver and form of a bound penalty.
-IN_CI = "l1+box", "mcp", "group", "fused", "zero_sum", "shifted", "nuclear", "wavelet", "l0"
+# With "l1", one for each method and inner solver.
+IN_CI = "mcp", "zero_sum", "nuclear", "l0"
 
 
 def problem(name):

@@ -11,13 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._jax.batching import in_all_lanes
+from jaxprox._jax.lanes import in_all_lanes
+from jaxprox._jax.module import Module
 from jaxprox._jax.numerics import eps, quotient
 from jaxprox._jax.tangents import straight_through
 from jaxprox._linalg.gram_schmidt import orthogonalise
 from jaxprox.losses.base import Parametrization
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.operators.dense import Dense
+from jaxprox.penalties.terms import Terms
 
 # Roundings of what varies in some columns, above which a combination of them is not taken for zero.
 # Few in float32, where a doubt can be settled in float64.
@@ -76,3 +78,13 @@ def orthogonalised(form: Parametrization, unpenalised: jax.Array) -> Parametriza
         start=None if form.start is None else times(basis.inverse, form.start),
         representable=representable,
     )
+
+
+class InUserBasis(Module):
+    """h in the user's basis less h in the solver's. It is zero, but its derivatives are not."""
+
+    def __init__(self, h: Terms, change: jax.Array) -> None:
+        self.h, self.change = h, change
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return self.h((self.change @ x.reshape(len(self.change), -1)).ravel()) - self.h(x)

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self, cast
 import jax
 import jax.numpy as jnp
 
+from jaxprox._core.basis import InUserBasis
 from jaxprox._jax.module import Module
 from jaxprox._jax.numerics import reduce_together, sum_of
 from jaxprox._jax.types import PyTree
@@ -86,7 +87,7 @@ class Problem(Module):
         exact = self.replace(loss=self.loss.replace(exact_curvature=True))
         if self.basis is None:
             return exact
-        return exact.replace(remainder=_InUserBasis(self.h, self.basis), basis=None)
+        return exact.replace(remainder=InUserBasis(self.h, self.basis), basis=None)
 
     def extend(self, x: jax.Array, cache: PyTree) -> Point:
         """g at x, from the cache of a point with the same nonzero entries."""
@@ -133,16 +134,6 @@ class Problem(Module):
         if not sparse or self.matrix_free or not isinstance(self.loss, Restrictable):
             return 0
         return self.loss.working_set_size()
-
-
-class _InUserBasis(Module):
-    """h in the user's basis less h in the solver's. It is zero, but its derivatives are not."""
-
-    def __init__(self, h: Terms, change: jax.Array) -> None:
-        self.h, self.change = h, change
-
-    def __call__(self, x: jax.Array) -> jax.Array:
-        return self.h((self.change @ x.reshape(len(self.change), -1)).ravel()) - self.h(x)
 
 
 class Subproblem(Problem):

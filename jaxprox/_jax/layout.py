@@ -42,16 +42,6 @@ class Layout:
         return self.structure.unflatten(self.split(flat))
 
 
-@dataclasses.dataclass(frozen=True)
-class Merged(Layout):
-    """The same flat vector, in which some runs of leaves count as one."""
-
-    whole: Layout
-
-    def unravel(self, flat: jax.Array) -> Any:
-        return self.whole.unravel(flat)
-
-
 def ravel(tree: PyTree) -> jax.Array:
     """All leaves in one vector."""
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])

@@ -11,7 +11,8 @@ from jaxprox._input.arrays import cast
 from jaxprox._jax.layout import Layout
 from jaxprox._jax.module import Module
 from jaxprox._jax.types import DType, Product, PyTree, Rows, Scalar
-from jaxprox.losses.smooth import Coordinates, FiniteSum, Point, Smooth, finite_sum_of
+from jaxprox.losses.coordinates import Coordinates
+from jaxprox.losses.smooth import FiniteSum, Point, Smooth, finite_sum_of
 from jaxprox.operators.base import HasGram
 from jaxprox.operators.tiles import GRAM_LIMIT
 

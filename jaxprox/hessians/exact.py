@@ -84,16 +84,3 @@ class Exact(Hessian):
         spent = jnp.where(memory.changed, point.x.size, 0) if probed else 0
         others = {"rows": rows, "shift": shift, "products": spent, "changed": memory.changed}
         return Curvature.of_matrix(memory.matrix, **others), memory
-
-
-class Prepared(Exact):
-    """The Hessian of a quadratic g, given as a matrix."""
-
-    def __init__(self, matrix: jax.Array) -> None:
-        self.matrix = matrix
-
-    def start(self, problem: Problem, point: Point) -> PyTree:
-        return FormedMatrix(self.matrix, jnp.asarray(False), jnp.int32(point.x.size))
-
-    def refresh(self, problem: Problem, point: Point, memory: PyTree, feedback: Feedback) -> PyTree:
-        return memory

@@ -8,13 +8,11 @@ import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_real, on_device
 from jaxprox._jax.formula import drop_inherited_facts, is_same_formula
-from jaxprox._jax.layout import Layout, structure_of
+from jaxprox._jax.layout import structure_of
 from jaxprox._jax.module import Module, Rule
-from jaxprox._jax.types import ArrayLike, PenaltyTree, Product, PyTree, Scalar
-from jaxprox._linalg.probing import by_differences
-from jaxprox.losses.smooth import Point, Smooth
-
-_NO_DERIVATIVE = ValueError, NotImplementedError, TypeError
+from jaxprox._jax.types import ArrayLike, PenaltyTree, PyTree
+from jaxprox.losses.smooth import Smooth
+from jaxprox.losses.unravelled import Unravelled
 
 
 def _same(x: jax.Array) -> jax.Array:
@@ -108,42 +106,6 @@ class Loss(Module):
             needed += fields and f", for {fields}"
             raise ValueError(f"{name} has shape {found}, but this loss takes {needed}.")
         return structure.unflatten(on_device(leaf, wanted[0].dtype) for leaf in leaves), axes
-
-
-class Unravelled(Smooth):
-    """A loss of which nothing is known but its value."""
-
-    may_recede = True
-
-    def __init__(self, loss: Loss) -> None:
-        self.loss = loss
-
-    def value(self, x: jax.Array) -> jax.Array:
-        return self.loss(Layout.of(self.loss.template).unravel(x))
-
-    def hessian(self, point: Point) -> Product:
-        try:
-            return super().hessian(point)
-        except _NO_DERIVATIVE as error:
-            if self.exact_curvature:
-                raise TypeError(
-                    "The derivative of a solution needs g's second derivative, which JAX can't "
-                    f"take: {error}"
-                ) from error
-        # It only sets scales and tests the solution, for which a few digits are enough.
-        return by_differences(jax.grad(self.value), point.x)
-
-    def is_differenced(self, point: Point) -> bool:
-        """Whether JAX can't take its second derivative, as that of a callback."""
-        try:
-            jax.eval_shape(lambda g, at: Smooth.hessian(g, at)(at.x), self, point)
-        except _NO_DERIVATIVE:
-            return True
-        return False
-
-    def evaluations_in(self, point: Point, products: Scalar) -> Scalar:
-        """Those that so many products with one `hessian` take."""
-        return 2 * products if self.is_differenced(point) else 1
 
 
 Objective = Loss | Callable[..., jax.Array]

@@ -16,7 +16,8 @@ from jaxprox._jax.types import ArrayLike, Product, PyTree, Scalar
 from jaxprox._jax.xla import in_one_kernel
 from jaxprox._linalg.direct import cholesky, cholesky_inverse
 from jaxprox.losses.base import Loss, Parametrization
-from jaxprox.losses.smooth import Coordinates, Coordinatewise, Point, Restrictable, Smooth
+from jaxprox.losses.coordinates import Coordinates
+from jaxprox.losses.smooth import Coordinatewise, Point, Restrictable, Smooth
 from jaxprox.operators.base import Reuse
 from jaxprox.operators.tiles import GRAM_LIMIT
 

@@ -9,7 +9,8 @@ from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import diagonal_of, last
 from jaxprox._jax.types import ArrayLike, MatrixLike, Product, PyTree, Scalar
 from jaxprox.losses.base import Loss, Parametrization
-from jaxprox.losses.smooth import Coordinates, Coordinatewise, Point, Restrictable, Smooth
+from jaxprox.losses.coordinates import Coordinates
+from jaxprox.losses.smooth import Coordinatewise, Point, Restrictable, Smooth
 from jaxprox.operators.base import Reuse
 from jaxprox.operators.convert import as_operator
 from jaxprox.operators.dense import Dense

@@ -1,6 +1,5 @@
 """Least squares, and what losses of the residual share."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -183,7 +183,9 @@ class Penalty(PenaltyFacts):
 
     def restrict(self, rows: jax.Array, shape: Shape) -> "Penalty":
         """h as a function of x[rows], with the other rows of x held at zero."""
-        return _Embedded(self, rows, shape)
+        from jaxprox.penalties.embedded import Embedded
+
+        return Embedded(self, rows, shape)
 
     def _on(self, leaf: jax.Array) -> "Bound":
         from jaxprox.penalties.bound import Bound
@@ -321,22 +323,3 @@ def _plain(value: Any) -> Any:
 def _as_leaf(x: PyTree) -> jax.Array:
     x = as_real("x", x)
     return on_device(x, working_dtype(x))
-
-
-class _Embedded(Penalty):
-    """Any separable penalty on some rows, at the cost of evaluating it on all of them."""
-
-    static = ("shape",)
-    separable = takes_diagonal_steps = True
-
-    def __init__(self, penalty: Penalty, rows: jax.Array, shape: Shape) -> None:
-        self.penalty, self.rows, self.shape = penalty, rows, shape
-
-    def _embed(self, x: jax.Array, fill: float = 0) -> jax.Array:
-        return jnp.full(self.shape, fill, x.dtype).at[self.rows].set(x)
-
-    def leaf_value(self, x: jax.Array) -> jax.Array:
-        return self.penalty.leaf_value(self._embed(x))
-
-    def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        return self.penalty.leaf_prox(self._embed(x), self._embed(step, 1))[self.rows]

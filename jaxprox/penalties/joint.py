@@ -1,5 +1,6 @@
 """A penalty that takes a whole pytree, as one on a single array of its entries."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -37,3 +38,13 @@ def on_one_array(h: Penalty, x: PyTree) -> tuple[Penalty, jax.Array, Layout]:
     """That penalty, that array for x, and the layout."""
     h, shape = joined(h, layout := Layout.of(x))
     return h, ravel(x).reshape(shape), layout
+
+
+@dataclasses.dataclass(frozen=True)
+class Merged(Layout):
+    """The same flat vector, in which some runs of leaves count as one."""
+
+    whole: Layout
+
+    def unravel(self, flat: jax.Array) -> Any:
+        return self.whole.unravel(flat)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
-from jaxprox._jax.layout import Layout, Merged, ravel, structure_of
+from jaxprox._jax.layout import Layout, ravel, structure_of
 from jaxprox._jax.module import Module
 from jaxprox._jax.numerics import last
 from jaxprox._jax.types import ArrayLike, DType, PenaltyTree, PyTree, Scalar, Shape
@@ -16,7 +16,7 @@ from jaxprox.penalties import dual_prox
 from jaxprox.penalties.base import Penalty, Pieces, is_joint
 from jaxprox.penalties.bound import Bound
 from jaxprox.penalties.coupled import Constraint
-from jaxprox.penalties.joint import joined
+from jaxprox.penalties.joint import Merged, joined
 from jaxprox.penalties.separable import Zero
 
 # An iterative prox is solved to this fraction of the residual, so that its error stays unseen.

@@ -16,10 +16,10 @@ from jaxprox._linalg.factor import Factor
 from jaxprox._linalg.probing import matrix_of
 from jaxprox.losses.smooth import Point
 from jaxprox.solvers.base import Solver
-from jaxprox.solvers.coordinate import SWEEPS_AT_ONCE, Shuffled
 from jaxprox.solvers.inner import Goal, InnerSolution, QuadraticModel, descend
 from jaxprox.solvers.pivoting import PiecewiseQuadratic, least_ridge
 from jaxprox.solvers.subspace import SubspaceNewton
+from jaxprox.solvers.sweeps import SWEEPS_AT_ONCE, Shuffled
 
 # Up to this many unknowns, building the factorisation takes less than a millisecond.
 _SWEEP_FROM = 128

@@ -14,7 +14,8 @@ from jaxprox._core.problem import Problem, Subproblem
 from jaxprox._jax.numerics import eps, plus_diagonal, quotient, sum_of
 from jaxprox._jax.types import Product, PyTree, Scalar
 from jaxprox.hessians.base import Curvature
-from jaxprox.losses.smooth import Coordinates, Coordinatewise, FiniteSum, Point, Smooth, SumOverRows
+from jaxprox.losses.coordinates import Coordinates
+from jaxprox.losses.smooth import Coordinatewise, FiniteSum, Point, Smooth, SumOverRows
 from jaxprox.penalties.terms import Dual
 
 # A subproblem's solution this many times as long as x is no guide, or does not exist.

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._core.quadratic_program import QuadraticProgram
-from jaxprox._jax.batching import vectorised_once
 from jaxprox._jax.control import repeat, select
+from jaxprox._jax.lanes import vectorised_once
 from jaxprox._jax.numerics import diagonal_of, eps, largest, quotient, reduce_together, sum_of
 from jaxprox._jax.types import Scalar
 from jaxprox._linalg.saddle_point import factorise

@@ -22,13 +22,13 @@ from jaxprox._jax.batching import nominal
 from jaxprox._jax.module import Module, Rule, is_traced, rules_within
 from jaxprox._jax.sharding import is_sharded
 from jaxprox._jax.types import ArrayLike, DType
-from jaxprox.forcing import Adaptive
-from jaxprox.hessians.exact import Prepared
-from jaxprox.losses.base import Parametrization, Unravelled
+from jaxprox.hessians.prepared import Prepared
+from jaxprox.losses.base import Parametrization
 from jaxprox.losses.function import FunctionLoss
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Coordinatewise, Smooth
+from jaxprox.losses.unravelled import Unravelled
 from jaxprox.operators.base import Operator
 from jaxprox.operators.dense import Dense
 from jaxprox.operators.tiles import GRAM_LIMIT
@@ -40,7 +40,6 @@ from jaxprox.solvers.augmented_lagrangian import AugmentedLagrangian, MethodOfMu
 from jaxprox.solvers.base import Solver, require_solver
 from jaxprox.solvers.catalyst import Catalyst, proximal_problem
 from jaxprox.solvers.constrained_newton import ConstrainedNewton
-from jaxprox.solvers.coordinate import SweptFISTA
 from jaxprox.solvers.fista import FISTA
 from jaxprox.solvers.inner import InnerSolver
 from jaxprox.solvers.newton_step import NewtonMethod
@@ -48,8 +47,9 @@ from jaxprox.solvers.polished import PolishedFISTA
 from jaxprox.solvers.probed import Probed
 from jaxprox.solvers.prox_newton import ProxNewton
 from jaxprox.solvers.subspace import SubspaceNewton
+from jaxprox.solvers.sweeps import SweptFISTA
 from jaxprox.solvers.thresholding import Thresholding
-from jaxprox.solvers.with_hessian import MODEL_ACCURACY, WithHessian
+from jaxprox.solvers.with_hessian import WithHessian
 from jaxprox.solvers.working_set import Screened, WorkingSet
 from jaxprox.steps import Armijo
 
@@ -102,7 +102,8 @@ class Plan(Module):
             return ConstrainedNewton(pivots=_may_pivot(problem))
         if not isinstance(problem, Lagrangian):
             method = _screened(self.solver, problem, self.may_outgrow)
-            return _sparing_evaluations(method) if isinstance(problem.g, Unravelled) else method
+            learns = isinstance(method, NewtonMethod | WithHessian) and method.hessian.learns
+            return Probed(method) if learns and isinstance(problem.g, Unravelled) else method
         smooth = Problem(problem.loss, problem.h).replace(remainder=problem.remainder)
         return MethodOfMultipliers(_screened(self.solver, smooth, True))
 
@@ -285,16 +286,6 @@ def _standard(size: int, least: int) -> int:
     """The next of two sizes in each octave."""
     step = max(least, 2 ** (size - 1).bit_length() // 4)
     return size + -size % step
-
-
-def _sparing_evaluations(method: Method) -> Method:
-    """A quasi-Newton method is chosen for a plain function because each evaluation is costly."""
-    if not (isinstance(method, NewtonMethod | WithHessian) and method.hessian.learns):
-        return method
-    if isinstance(method, NewtonMethod) and method.parts._default_forcing:
-        forcing = cast(Adaptive, method.forcing)
-        method = method.replace(forcing=forcing.replace(limit=0 * forcing.limit + MODEL_ACCURACY))
-    return Probed(method)
 
 
 def _screened(solver: Solver, problem: Problem, may_outgrow: bool) -> Method:

@@ -14,8 +14,11 @@ from jaxprox._jax.numerics import diagonal_of, plus_diagonal, quotient
 from jaxprox._jax.types import Product, PyTree, Scalar
 from jaxprox._linalg.direct import cholesky
 from jaxprox._linalg.probing import EQUILIBRATION_PRODUCTS, matrix_by_differences
-from jaxprox.losses.base import Unravelled
+from jaxprox.forcing import Adaptive
 from jaxprox.losses.smooth import Point, Smooth
+from jaxprox.losses.unravelled import Unravelled
+from jaxprox.solvers.newton_step import NewtonMethod
+from jaxprox.solvers.with_hessian import MODEL_ACCURACY
 
 # Steps for each product that a new scaling takes, before the first is due.
 _STEPS_A_PRODUCT = 8
@@ -66,6 +69,9 @@ class Probed(Method):
     static = ("max_iter", "patience")
 
     def __init__(self, method: Method) -> None:
+        if isinstance(method, NewtonMethod) and method.parts._default_forcing:
+            limit = jnp.full_like(cast(Adaptive, method.forcing).limit, MODEL_ACCURACY)
+            method = method.replace(forcing=method.forcing.replace(limit=limit))
         self.method, self.max_iter, self.patience = method, method.max_iter, method.patience
 
     def start(self, problem: Problem, state: State) -> _Memory:

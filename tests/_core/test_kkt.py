@@ -62,7 +62,7 @@ def test_the_shapes_of_multipliers():
 
 
 @pytest.mark.parametrize("named", [False, True], ids=["default", "lagrangian"])
-@pytest.mark.slow
+@pytest.mark.grid
 def test_soft_rows_cost_their_violation(named):
     solver = solvers.AugmentedLagrangian() if named else None
     A, x, costs = np.r_[UNEQUAL[0], -UNEQUAL[0][:1]], cp.Variable(P), np.array([0.2, 9, 0.05, 3])
@@ -146,7 +146,7 @@ def central_point(objective, c, mu, total):
 
 
 @pytest.mark.parametrize("kind", ["linear", "curved"])
-@pytest.mark.slow
+@pytest.mark.grid("curved")
 def test_smoothing_keeps_x_and_gives_it_the_derivative_of_the_barrier_problem(kind):
     def objective(x, c):
         return x @ c + (kind == "curved") * jnp.sum(jnp.exp(x)) / 10

@@ -116,7 +116,7 @@ def mesh_of(axis_type):
     cases(
         ["auto", "explicit", "set_mesh", "in_shardings"],
         quick=[("explicit", "function")],
-        slow=[("set_mesh", "groups"), ("in_shardings", "minimize")],
+        slow=[("set_mesh", "minimize"), ("in_shardings", "minimize")],
     ),
 )
 def test_sharded_rows_give_the_same_answers_and_stay_where_they_are(placement, name):
