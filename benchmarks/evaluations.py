@@ -73,12 +73,7 @@ PROBLEMS = {each.__name__: each for each in (rosenbrock, gaussian_process, preda
 
 def on_host(function):
     both = jax.jit(jax.value_and_grad(function))
-
-    def evaluate(x):
-        with jax.enable_x64(True):  # A callback runs in another thread.
-            return jax.tree.map(np.array, both(np.asarray(x)))
-
-    return evaluate
+    return lambda x: jax.tree.map(np.array, both(np.asarray(x)))
 
 
 def by_scipy(problem):

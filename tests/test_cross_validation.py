@@ -7,7 +7,7 @@ from sklearn.linear_model import LassoCV
 
 import jaxprox as jp
 from jaxprox import losses, penalties, plot
-from jaxprox.cross_validation import _Folds
+from jaxprox.cross_validation import CrossValidation, _Folds
 from tests.support import X, Y, close
 
 
@@ -31,7 +31,7 @@ def test_cross_validation_agrees_with_scikit_learn():
 
 def test_a_batch_of_results_has_a_choice_for_each():
     lambdas, rng = np.array([1.0, 0.3, 0.1]), np.random.default_rng(0)
-    each = [jp.CrossValidation(lambdas, rng.random((4, 3)), np.zeros((4, 3))) for _ in range(2)]
+    each = [CrossValidation(lambdas, rng.random((4, 3)), np.zeros((4, 3))) for _ in range(2)]
     each = [own.replace(_folds=_Folds(*rng.random((3, 4)))) for own in each]
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *each)
     for name in "mean", "standard_error", "best_lambda", "lambda_1se":

@@ -69,9 +69,10 @@ class Probed(Method):
     static = ("max_iter", "patience")
 
     def __init__(self, method: Method) -> None:
-        if isinstance(method, NewtonMethod) and method.parts._default_forcing:
-            limit = jnp.full_like(cast(Adaptive, method.forcing).limit, MODEL_ACCURACY)
-            method = method.replace(forcing=method.forcing.replace(limit=limit))
+        default_inner = isinstance(method, NewtonMethod) and method.parts.inner is None
+        if default_inner and isinstance(forcing := cast(NewtonMethod, method).forcing, Adaptive):
+            limit = jnp.minimum(forcing.limit, MODEL_ACCURACY)
+            method = method.replace(forcing=forcing.replace(limit=limit))
         self.method, self.max_iter, self.patience = method, method.max_iter, method.patience
 
     def start(self, problem: Problem, state: State) -> _Memory:

@@ -27,8 +27,8 @@ class ProxNewton(WithHessian):
         inner: The solver for the model. By default `ActiveSet()` where that applies, and else
             `FISTA()`. `ActiveSet()` given here with the exact Hessian brings `WorkingSet` with it,
             and leaves more than 1,024 unknowns to `FISTA()`.
-        forcing: How exactly to solve it, from `jaxprox.forcing`. By default `Adaptive()`,
-            with a limit of 1e-4 for a quasi-Newton model of a plain function.
+        forcing: How exactly to solve it, from `jaxprox.forcing`. By default `Adaptive()`. With
+            a quasi-Newton model of a plain function and no `inner`, its limit is at most 1e-4.
         step: The line search, from `jaxprox.steps`. By default `Armijo()`.
         regularize: Whether a step that had to be cut, or a fallback, adds a multiple of the
             diagonal to the next models, as in Levenberg and Marquardt's method. It fades with
@@ -40,8 +40,7 @@ class ProxNewton(WithHessian):
     True
     """
 
-    static = ("regularize", "_default_forcing")
-    _default_forcing = False
+    static = ("regularize",)
 
     def __init__(
         self,
@@ -56,7 +55,6 @@ class ProxNewton(WithHessian):
         super().__init__(Lazy() if lazy else hessian, step)
         self.inner = None if inner is None else require_solver("inner", inner)
         self.forcing = Adaptive() if forcing is None else forcing
-        self._default_forcing = forcing is None
         require_kind("forcing", self.forcing, Forcing, "forcing.Adaptive()")
         self.regularize = bool(regularize) and not self.hessian.learns
 

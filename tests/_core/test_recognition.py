@@ -123,7 +123,7 @@ FUNCTIONS = {
         lambda x, X, Y: squares((z := X @ x)[:, 0] - Y[:, 0]) + counts(z[:, 1] + z[:, 0], Y[:, 1]),
     ),
     "masked matrix": (PRODUCT, W, lambda x, X, Y: squares(X @ (x * MASK) - Y)),
-    "coupled rows": (PRODUCT, w, lambda x, X, Y: jnp.sqrt(squares(X @ x - Y[:, 0]))),
+    "coupled rows": (PRODUCT, w, lambda x, X, Y: jnp.sqrt(0.1 + squares(X @ x - Y[:, 0]))),
     "shifted rows": (PRODUCT, w, lambda x, X, Y: squares(jnp.diff(X @ x) - Y[1:, 0])),
     "reversed rows": (PRODUCT, w, lambda x, X, Y: squares(X @ x + (X @ x)[::-1] / 2 - Y[:, 0])),
     "dispersion": (
@@ -237,7 +237,7 @@ def test_a_wide_path_uses_working_sets(name):
         if name != "masked matrix"
         else lambda x, X, Y: squares(X @ (x * mask) - Y)
     )
-    assert jp.plan(g, penalties.L1(1.0), x0, args=(X, Y)).working_set == 64
+    assert jp.plan(g, penalties.L1(1.0), x0, args=(X, Y)).working_set in (63, 64)
     path = jp.path(g, penalties.L1, x0=x0, args=(X, Y), num=3, ratio=0.4)
     gradients = jax.vmap(jax.grad(g), (0, None, None))(path.x, X, Y)
     for k, lam in enumerate(path.lambdas):

@@ -11,6 +11,15 @@ from jaxprox import hessians, losses, penalties, solvers
 from tests.support import LABELS, X, close
 
 
+@pytest.fixture
+def float64_in_callbacks():
+    """They run in other threads, which see only the global setting."""
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
+@pytest.mark.usefixtures("float64_in_callbacks")
 @pytest.mark.parametrize("name", evaluations.PROBLEMS)
 @pytest.mark.grid()
 def test_at_most_twice_scipys_evaluations_and_all_are_counted(name):
