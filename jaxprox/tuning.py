@@ -29,7 +29,7 @@ from jaxprox._jax.types import ArrayLike, DType, PyTree
 from jaxprox._validation import Start, Validation, first_start, read_validation, validate
 from jaxprox.solution import ConvergenceWarning, Solution, Status
 from jaxprox.solve import configure, warn_unless_converged
-from jaxprox.solvers.plan import Settings
+from jaxprox.solvers.plan import Settings, has_much_data
 
 # A loss within this share of the best may be the best. One that is not is solved only to the
 # second number, which leaves a smaller error than that.
@@ -296,7 +296,8 @@ def _search(
         best, kept = select(record, (trial, solution), (s.best, s.solution))
         rule: ByOptimizer | QuasiNewton
         if isinstance(s.rule, QuasiNewton):
-            rule, proposal = s.rule.after(trial, s.best, best, log_bounds, s.step < steps // 2)
+            early, costly = s.step < steps // 2, has_much_data(arguments)
+            rule, proposal = s.rule.after(trial, s.best, best, log_bounds, early, costly)
         else:
             rule, proposal = s.rule.after(trial, best, optimizer, layout, lambda u: at(u)[0])
         again = s.loose & near
@@ -319,10 +320,9 @@ def _search(
     origin, no = jnp.log(ravel(lam0)), jnp.asarray(False)
     start = first_start(recasting.applied(arguments), settings, validation)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(loss_at, origin, start, no)[1][0])
-    rule = (
-        QuasiNewton.at(origin) if optimizer is None else ByOptimizer.at(optimizer, layout, origin)
-    )
     worst = Trial(origin, jnp.asarray(jnp.inf, dtype), 0 * origin, no)
+    sweep = QuasiNewton.sweeping(jnp.ones(origin.shape, bool), worst, -worst.loss)
+    rule = sweep if optimizer is None else ByOptimizer.at(optimizer, layout, origin)
     history = jax.tree.map(lambda a: lax.broadcast(a, [steps]), TuningHistory(lam0, worst.loss))
     first = jnp.int32(0), Proposal(origin, no, no), no, rule, start, worst, blank, history, ~no, no
     end = loop(lambda s: (s.step < steps) & ~s.proposal.done, step, _Search(*first))

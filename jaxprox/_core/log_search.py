@@ -15,16 +15,17 @@ from jaxprox._jax.types import PyTree
 
 # The opening sweep lowers log λ by this much a step: finer than the basins worth finding.
 _STRIDE = 0.25
-# It ends after this many steps without a new best, a factor of 7 in λ.
-_SWEEP_PATIENCE = 8
+# It ends after this many steps without a new best, a factor of 7 in λ. If solves are costly, a step
+# counts for one more for each such share by which its loss exceeds the best.
+_SWEEP_PATIENCE, _RISE = 8, 0.02
 # While no step has had a validation loss, log λ rises by this much.
 _RETREAT = 1.0
 # Bounds on a step in log λ. A shorter one is lost in noise, and a longer may skip a basin.
-_SHORTEST, _LONGEST = 2e-3, 1.0
-# A gain below this share of the loss, or of its range, is no progress.
+_SHORTEST, _LONGEST = 2e-3, 0.5
+# A gain below this share of the loss, or of ten times its range, is no progress.
 _PROGRESS = 1e-4
-# Steps without progress before the end. Each further λ adds one, up to the second number.
-_PATIENCE, _MOST_PATIENCE = 3, 12
+# Steps without progress before the end. Each λ has so many, up to the second number in all.
+_PATIENCE, _MOST_PATIENCE = 3, 16
 # Pairs in the quasi-Newton model. Each kink that the search follows takes one.
 _MEMORY = 16
 
@@ -100,10 +101,15 @@ class QuasiNewton(NamedTuple):
     """A sweep down all of λ, and then L-BFGS steps from the best point, within a trust radius.
 
     A step that fails still gives a pair. Across a kink that pair has a large curvature, which turns
-    the next step along the kink. For one λ this is the secant method.
+    the next step along the kink. For one λ this is the secant method. At the end, any entries so
+    large that they have no gradient are swept down again, and so on until a round gains nothing.
     """
 
     sweep_left: jax.Array
+    swept: jax.Array
+    """The entries that the sweep lowers."""
+    before_sweep: jax.Array
+    """The best loss when it began."""
     flat_steps: jax.Array
     radius: jax.Array
     idle: jax.Array
@@ -115,31 +121,53 @@ class QuasiNewton(NamedTuple):
     changes: jax.Array
 
     @classmethod
-    def at(cls, start: jax.Array) -> Self:
-        zero, none, pairs = 0 * start[0], jnp.int32(0), jnp.tile(0 * start, (_MEMORY, 1))
-        first = none + _SWEEP_PATIENCE, none, zero + _STRIDE / 2, none, zero - jnp.inf
-        return cls(*first, 0 * start, pairs, pairs)
+    def sweeping(cls, entries: jax.Array, best: Trial, highest: jax.Array) -> Self:
+        zeros, none = jnp.zeros_like(best.log_lam), jnp.int32(0)
+        sweep, pairs = (
+            (zeros[0] + _SWEEP_PATIENCE, entries, best.loss),
+            jnp.tile(zeros, (_MEMORY, 1)),
+        )
+        return cls(*sweep, none, zeros[0] + _STRIDE / 2, none, highest, zeros, pairs, pairs)
 
     def after(
-        self, trial: Trial, old: Trial, best: Trial, bounds: PyTree, may_sweep: jax.Array
+        self, trial: Trial, old: Trial, best: Trial, bounds: PyTree, early: jax.Array, costly: bool
     ) -> tuple[Self, Proposal]:
-        """`old` was the best before this trial."""
-        record, sweeping = trial.loss < old.loss, self.sweep_left > 0
-        left = jnp.where(record | trial.flat, _SWEEP_PATIENCE, self.sweep_left - 1)
-        room = jnp.any(trial.log_lam > bounds[0]) & (may_sweep | trial.flat)
-        left = jnp.where(sweeping & trial.sound & room, left, 0)
-        own = self._replace(
-            sweep_left=left,
+        """`old` was the best before this trial. Only an `early` one prolongs the first sweep."""
+        own = self._swept_on(trial, old, bounds, early | ~jnp.all(self.swept), costly)
+        own = select((self.sweep_left > 0) | ~old.sound, own, own._learned(trial, old))
+        step = jnp.clip(best.log_lam + own._step(best, bounds), *bounds) - best.log_lam
+        gained = own.before_sweep - best.loss > own._progress(best)
+        # Among several λ a kink may hide a long descent behind a short step.
+        least = own._progress(best) / 4 * (step.size == 1)
+        stuck = own.idle >= min(_PATIENCE * step.size, _MOST_PATIENCE)
+        stuck |= (-step @ best.gradient <= least) | (own.radius < _SHORTEST)
+        stuck &= (own.sweep_left == 0) & best.sound
+        level = (best.gradient == 0) & (best.log_lam > bounds[0])
+        again = stuck & gained & jnp.any(level) & ~jnp.all(level)
+        own = select(again, self.sweeping(level, best, own.highest), own)
+        lowered = jnp.where(again, best.log_lam - _STRIDE, _lowered(trial, own.flat_steps))
+        lowered = jnp.where(own.swept, lowered, best.log_lam)
+        log_lam = jnp.where(best.sound, best.log_lam + step, trial.log_lam + _RETREAT)
+        sweeping = own.sweep_left > 0
+        return own, Proposal(jnp.where(sweeping, lowered, log_lam), stuck & ~again, sweeping)
+
+    def _swept_on(
+        self, trial: Trial, old: Trial, bounds: PyTree, allowed: jax.Array, costly: bool
+    ) -> Self:
+        rise = quotient(jnp.where(trial.sound, trial.loss - old.loss, 0), jnp.abs(old.loss))
+        left = self.sweep_left - 1 - (rise / _RISE if costly else 0)
+        level = (rise <= _PROGRESS) & ~jnp.any(self.swept & (trial.gradient != 0))
+        left = jnp.where((trial.loss < old.loss) | level, _SWEEP_PATIENCE, jnp.maximum(left, 0))
+        room = jnp.any(self.swept & (trial.log_lam > bounds[0])) & (allowed | trial.flat)
+        return self._replace(
+            sweep_left=jnp.where((self.sweep_left > 0) & trial.sound & room, left, 0),
             flat_steps=jnp.where(trial.flat, self.flat_steps + 1, 0),
             highest=jnp.where(trial.sound, jnp.maximum(self.highest, trial.loss), self.highest),
         )
-        own = select(sweeping | ~old.sound, own, own._learned(trial, old))
-        step = jnp.clip(best.log_lam + own._step(best, bounds), *bounds) - best.log_lam
-        patience = min(_PATIENCE + step.size - 1, _MOST_PATIENCE)
-        done = (left == 0) & best.sound & ((own.idle >= patience) | (largest(step) == 0))
-        log_lam = jnp.where(best.sound, best.log_lam + step, trial.log_lam + _RETREAT)
-        log_lam = jnp.where(left > 0, _lowered(trial, own.flat_steps), log_lam)
-        return own, Proposal(log_lam, done | (own.radius < _SHORTEST), left > 0)
+
+    def _progress(self, best: Trial) -> jax.Array:
+        """The least gain that counts."""
+        return _PROGRESS * jnp.minimum(jnp.abs(best.loss), 10 * (self.highest - best.loss))
 
     def _learned(self, trial: Trial, old: Trial) -> Self:
         move, change = trial.log_lam - old.log_lam, trial.gradient - old.gradient
@@ -148,12 +176,12 @@ class QuasiNewton(NamedTuple):
             jnp.where(curved, jnp.vstack([new, kept[:-1]]), kept)
             for new, kept in ((move, self.moves), (change, self.changes))
         )
-        length, scale = largest(move), jnp.minimum(jnp.abs(old.loss), self.highest - old.loss)
+        length = largest(move)
         radius = jnp.where(gain > 0, jnp.clip(2 * length, self.radius, _LONGEST), 0.7 * length)
         squares = 0.7 * self.squares + 0.3 * trial.gradient**2
         return self._replace(
             radius=radius,
-            idle=jnp.where(gain > _PROGRESS * scale, 0, self.idle + 1),
+            idle=jnp.where(gain > self._progress(old), 0, self.idle + 1),
             squares=jnp.where(trial.sound, squares, self.squares),
             moves=moves,
             changes=changes,
@@ -161,7 +189,8 @@ class QuasiNewton(NamedTuple):
 
     def _step(self, best: Trial, bounds: PyTree) -> jax.Array:
         held = jnp.where(best.gradient > 0, best.log_lam <= bounds[0], best.log_lam >= bounds[1])
-        gradient = jnp.where(held | ~best.sound, 0, best.gradient)
+        held |= ~best.sound
+        gradient = jnp.where(held, 0, best.gradient)
         # In log λ a curvature is about the size of its slope, which differs widely among the λ.
         sizes = safe_sqrt(self.squares + gradient**2)
         diagonal = quotient(1, sizes + largest(sizes) / 100)

@@ -117,7 +117,7 @@ class Plan(Module):
 
     def runs_as_path(self, problem: Problem) -> bool:
         """Whether a CPU solves a batch that differs only in h with warm starts, as a path."""
-        large = problem.working_set_size() or sum(a.size for a in jax.tree.leaves(problem)) > _SMALL
+        large = problem.working_set_size() or has_much_data(problem)
         return self._ends_alike_from_any_start(problem) and bool(large)
 
     def runs_in_blocks(self, problem: Problem, size: int) -> bool:
@@ -191,6 +191,10 @@ def _takes_exact_newton_steps(solver: Solver) -> bool:
     if not isinstance(solver, ProxNewton) or solver.needs_user_variables:
         return False
     return solver.hessian.exact and (solver.inner is None or solver.inner.solves_exactly)
+
+
+def has_much_data(problem: Problem | Arguments) -> bool:
+    return sum(map(np.size, jax.tree.leaves(problem))) > _SMALL
 
 
 def changes_basis(form: Parametrization, h: Terms) -> bool:
