@@ -1,7 +1,7 @@
 """Solving a user's function as the linear model that it is proved to be."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ class Arrangement:
         self.parts = [coefficients.reshape(-1, *structure.outputs)]
         if structure.bias is not None:
             self.parts.append(structure.bias.reshape(structure.outputs))
-        self.leaves: list[Any] = layout.split(np.arange(layout.size))  # type: ignore[arg-type]
+        self.leaves = cast(list[np.ndarray], layout.split(cast(jax.Array, np.arange(layout.size))))
         taken = np.hstack([part.ravel() for part in self.parts])
         for leaf in self.leaves:
             if (rest := np.setdiff1d(leaf, taken)).size:
