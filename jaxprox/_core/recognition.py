@@ -17,7 +17,7 @@ from jaxprox._jax.xla import without_constant_folding
 from jaxprox.losses.base import Loss, Parametrization
 from jaxprox.losses.function import FunctionLoss
 from jaxprox.losses.plus_separable import WithRemainder
-from jaxprox.losses.traced import ThroughProduct, TracedModel
+from jaxprox.losses.traced import Masked, ThroughProduct, TracedModel
 from jaxprox.operators.base import Operator
 from jaxprox.operators.dense import Dense
 from jaxprox.operators.sparse import Sparse
@@ -121,9 +121,15 @@ class Recognised(Loss):
             X, layout = self._design([None]), Layout.of(self.template)
             return Parametrization(ThroughProduct(X, scales[0], F, layout))
         facts = found.outputs, found.bias is not None, found.elementwise
-        model = TracedModel(self._design(scales), Traced(outer, z), *facts)
+        # With one output a scale goes into the matrix's columns.
+        X = self._design([None if found.outputs else each for each in scales])
+        model = TracedModel(X, Traced(outer, z), *facts)
         remainders = list(map(self._remainder, range(len(free))))
         form = model.parametrize(tuple(a and not b for a, b in zip(free, remainders, strict=True)))
+        if found.outputs and any(each.scaled for each in found.products):
+            pairs = zip(scales, found.products, strict=True)
+            blocks = [jnp.ones(p.entries.shape, dtype) if s is None else s for s, p in pairs]
+            form = Masked.within(form, jnp.vstack(blocks))
         if not any(remainders):
             return form
         terms = Terms([Bound.zero(remainder=own) for own in remainders], Layout.of(self.template))
@@ -160,9 +166,7 @@ class Recognised(Loss):
             blocks.append(block if scale is None else block * scale[None, :])
         if not any(isinstance(each, jsparse.BCOO) for each in blocks):
             return Dense(jnp.hstack(blocks) if blocks[1:] else blocks[0])
-        blocks = list(map(_as_sparse, blocks))
-        joined = jsparse.bcoo_concatenate(blocks, dimension=1) if blocks[1:] else blocks[0]
-        return Sparse(joined, dtype).cheapest()
+        return Sparse(_side_by_side(blocks) if blocks[1:] else blocks[0], dtype).cheapest()
 
     def _remainder(self, part: int) -> tuple[Summand, ...]:
         """The terms that g adds for the entries of that part."""
@@ -178,10 +182,20 @@ class Recognised(Loss):
         return (Summand(_Smooth(Traced(value, self.template[part]))),) if leaves else ()
 
 
-def _as_sparse(matrix: Any) -> Any:
-    if isinstance(matrix, jsparse.BCOO):
-        return matrix.update_layout(n_batch=0, n_dense=0)
-    return jsparse.BCOO.fromdense(matrix, nse=matrix.size)
+def _side_by_side(blocks: list[Any]) -> Any:
+    """A `BCOO` matrix, from ones that are or are dense."""
+    (height, _), width, data, indices = blocks[0].shape, 0, [], []
+    for block in blocks:
+        if not isinstance(block, jsparse.BCOO):
+            block = jsparse.BCOO.fromdense(block, nse=block.size)
+        block = block.update_layout(n_batch=0, n_dense=0)
+        rows, columns = block.indices.astype(jnp.int32).T
+        # Padding is out of bounds, and must not move into the next block.
+        rows = jnp.where(columns < block.shape[1], rows, height)
+        data.append(block.data)
+        indices.append(jnp.column_stack([rows, columns + width]))
+        width += block.shape[1]
+    return jsparse.BCOO((jnp.hstack(data), jnp.vstack(indices)), shape=(height, width))
 
 
 class _Smooth(Penalty):

@@ -193,11 +193,12 @@ def _products(
         if sides not in allowed or not (view := _get(views, each.invars[sides[0]])):
             continue
         result, summed = each.outvars[0].aval, _summed_axes(each, bool(sides[0]))
+        if not (summed and view.entries.size) or any(each.params["dimension_numbers"][1]):
+            continue  # Nothing is summed, or each element of a batch has its own matrix.
         entries = _by_rows(view.entries, summed)
         height = result.size // entries.shape[1]
         distinct = np.unique(entries).size == entries.size
-        plain = summed and not any(each.params["dimension_numbers"][1])  # With no batch axes.
-        if plain and height > 1 and distinct and result.dtype == leaves[0].aval.dtype:
+        if height > 1 and distinct and result.dtype == leaves[0].aval.dtype:
             yield Product(each, sides[0], entries, view.scaled, height)
 
 
@@ -240,8 +241,6 @@ def _linear_model(
 ) -> Structure:
     if len({(each.height, each.entries.shape[1]) for each in products}) > 1:
         raise NotFound("x is multiplied by matrices of different heights")
-    if any(each.scaled and each.entries.shape[1] > 1 for each in products):
-        raise NotFound("a matrix of coefficients is masked or scaled")
     outer, bias = _summed(graph, leaves, products, views)
     entries = [*(each.entries.ravel() for each in products), *([] if bias is None else [bias])]
     if not np.array_equal(np.sort(np.hstack(entries)), np.arange(sum(a.aval.size for a in leaves))):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxprox._jax.types import DType, PyTree
 from jaxprox._linalg.probing import random_bits
 from jaxprox.hessians.base import Curvature, Feedback, rows_of
 from jaxprox.hessians.exact import Exact
-from jaxprox.losses.predictor import RowTerms
+from jaxprox.losses.predictor import LinearPredictor, RowTerms
 from jaxprox.losses.smooth import Point, finite_sum_of
 from jaxprox.operators.base import Reuse
 from jaxprox.operators.dense import Dense
@@ -116,7 +116,10 @@ class Lazy(Exact):
         def by_block(form: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
             if memory.matrix.ndim == 2:
                 return lambda _, design: form(design, curvatures)
-            return lambda old, design: lax.map(lambda w: form(design, w), curvatures.T[: len(old)])
+            block = cast(LinearPredictor, g).block
+            return lambda old, design: lax.map(
+                lambda k: block(form(design, curvatures[:, k]), k), jnp.arange(len(old))
+            )
 
         matrix, sampled = memory.matrix, accuracy == _SAMPLED
         if stride > 1:

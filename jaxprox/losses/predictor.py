@@ -115,6 +115,10 @@ class LinearPredictor(Restrictable, SumOverRows):
         entries = p * p * (1 if self.quadratic else model.outputs[0])
         return p <= min(n, GRAM_LIMIT + 1) and entries <= max(n * p, _SMALL)
 
+    def block(self, gram: jax.Array, output: jax.Array) -> jax.Array:
+        """That of one output, from the Gram matrix that its curvatures weight."""
+        return gram
+
     def matrix(self, point: Point) -> jax.Array:
         if self.model.has_gram:
             rows = RowTerms.at(point)

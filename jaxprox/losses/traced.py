@@ -10,7 +10,9 @@ from jaxprox._jax.layout import Layout, ravel
 from jaxprox._jax.numerics import last, quotient
 from jaxprox._jax.tracing import Traced
 from jaxprox._jax.types import Product, PyTree, Rows, Scalar, Shape
+from jaxprox.losses.base import Parametrization
 from jaxprox.losses.linear import LinearModel
+from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Point, Restrictable, Smooth
 from jaxprox.operators.base import Operator, Reuse, Stored
 from jaxprox.operators.intercept import column_centres
@@ -42,6 +44,50 @@ class TracedModel(LinearModel):
         both = jax.jvp(jax.grad(g.total), (z,), (z + 1,))
         counted = jnp.any(jnp.stack(both).reshape(2, len(z), -1) != 0, axis=(0, 2)).astype(z.dtype)
         return column_centres(g.X, quotient(counted, jnp.sum(counted)))
+
+
+class Masked(LinearPredictor):
+    """g(x) = F(A·(scale∘x)), for a mask or scale that differs among a model's outputs."""
+
+    def __init__(self, model: LinearModel, scale: jax.Array) -> None:
+        self.model, self.scale = model, scale
+
+    @classmethod
+    def within(cls, form: Parametrization, scale: jax.Array) -> Parametrization:
+        """A linear model's parametrization, with its coefficients scaled."""
+        model, coefficients = cast(LinearPredictor, form.g).model, scale.size
+        scale = jnp.pad(scale, [(0, int(model.intercept)), (0, 0)], constant_values=1)
+
+        def recoded(change: Product) -> Product:
+            return lambda x: jnp.append(x[:coefficients], change(scale.ravel() * x)[coefficients:])
+
+        return Parametrization(cls(model, scale), recoded(form.encode), recoded(form.decode))
+
+    def predict(self, x: jax.Array) -> jax.Array:
+        return super().predict(self.scale.ravel() * x)
+
+    def extend(self, x: jax.Array, cache: Point) -> Point:
+        point = super().extend(x, cache)
+        return point._replace(gradient=self.scale.ravel() * point.gradient)
+
+    def hessian(self, point: Point) -> Product:
+        product = super().hessian(point)
+        return lambda v: self.scale.ravel() * product(v)
+
+    def matrix(self, point: Point) -> jax.Array:
+        plain = LinearPredictor(self.model).matrix(point)
+        return jnp.outer(self.scale, self.scale) * plain
+
+    def block(self, gram: jax.Array, output: jax.Array) -> jax.Array:
+        return jnp.outer(self.scale[:, output], self.scale[:, output]) * gram
+
+    def diagonal(self, point: Point) -> jax.Array:
+        return self.scale.ravel() ** 2 * super().diagonal(point)
+
+    def restrict(self, rows: jax.Array, count: Scalar, previous: Reuse | None = None) -> Smooth:
+        model = cast(LinearPredictor, super().restrict(rows, count, previous)).model
+        intercept = self.scale[len(self.scale) - model.intercept :]
+        return Masked(model, jnp.vstack([self.scale[rows], intercept]))
 
 
 class ThroughProduct(Restrictable):

@@ -199,7 +199,7 @@ def has_much_data(problem: Problem | Arguments) -> bool:
 
 def changes_basis(form: Parametrization, h: Terms) -> bool:
     """Whether the design is small enough, and h may leave some of its columns unpenalised."""
-    if not isinstance(form.g, LinearPredictor) or not isinstance(form.g.model.X, Dense):
+    if type(form.g) is not LinearPredictor or not isinstance(form.g.model.X, Dense):
         return False
     (n, p), first = form.g.model.X.shape, h.penalties[0]
     may_be_free = first.is_zero or any(map(np.ndim, jax.tree.leaves(first)))

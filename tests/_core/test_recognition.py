@@ -122,7 +122,17 @@ FUNCTIONS = {
         W[:, :2],
         lambda x, X, Y: squares((z := X @ x)[:, 0] - Y[:, 0]) + counts(z[:, 1] + z[:, 0], Y[:, 1]),
     ),
-    "masked matrix": (PRODUCT, W, lambda x, X, Y: squares(X @ (x * MASK) - Y)),
+    "masked matrix": (MODEL, (W, b), lambda x, X, Y: counts(X @ (x[0] * MASK / 2) + x[1], Y)),
+    "dense and sparse": (
+        MODEL,
+        (w, w[:2]),
+        lambda x, X, Y: squares(stored(X, "BCOO") @ (2 * x[0]) + X[:, :2] ** 2 @ x[1] - Y[:, 0]),
+    ),
+    "masked and coupled": (
+        PRODUCT,
+        W,
+        lambda x, X, Y: squares(jnp.diff(X @ (x * MASK), axis=0) - Y[1:]),
+    ),
     "coupled rows": (PRODUCT, w, lambda x, X, Y: jnp.sqrt(0.1 + squares(X @ x - Y[:, 0]))),
     "shifted rows": (PRODUCT, w, lambda x, X, Y: squares(jnp.diff(X @ x) - Y[1:, 0])),
     "reversed rows": (PRODUCT, w, lambda x, X, Y: squares(X @ x + (X @ x)[::-1] / 2 - Y[:, 0])),
@@ -225,18 +235,23 @@ def test_the_plan_says_what_stood_in_the_way():
     assert "their penalty" in structure("einsum", penalties.GroupLasso(0.1))
 
 
-@pytest.mark.parametrize("name", ["ridge", "coupled rows", "masked matrix", "two matrices"])
-@pytest.mark.grid("ridge", "masked matrix")
+WIDE_MASK = np.arange(700 * K).reshape(700, K) % 4 != 1
+WIDE = {
+    "ridge": ((np.zeros(700), c), FUNCTIONS["ridge"][2]),
+    "coupled rows": (np.zeros(700), FUNCTIONS["coupled rows"][2]),
+    "two matrices": ((w[:2], np.zeros(698), c), FUNCTIONS["two matrices"][2]),
+    "masked matrix": (0.0 * WIDE_MASK, lambda x, X, Y: squares(X @ (x * WIDE_MASK) - Y)),
+    "masked and coupled": (
+        0.0 * WIDE_MASK,
+        lambda x, X, Y: jnp.sqrt(1 + squares(X @ (x * WIDE_MASK) - Y)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WIDE)
+@pytest.mark.grid("ridge", "masked and coupled")
 def test_a_wide_path_uses_working_sets(name):
-    X, Y = data(name, (N, 700))
-    mask = np.arange(700 * K).reshape(700, K) % 4 != 1
-    x0 = {"ridge": (np.zeros(700), c), "two matrices": (w[:2], np.zeros(698), c)}
-    x0 = (x0 | {"masked matrix": 0.0 * mask}).get(name, np.zeros(700))
-    g = (
-        FUNCTIONS[name][2]
-        if name != "masked matrix"
-        else lambda x, X, Y: squares(X @ (x * mask) - Y)
-    )
+    (x0, g), (X, Y) = WIDE[name], data(name, (N, 700))
     assert jp.plan(g, penalties.L1(1.0), x0, args=(X, Y)).working_set in (63, 64)
     path = jp.path(g, penalties.L1, x0=x0, args=(X, Y), num=3, ratio=0.4)
     gradients = jax.vmap(jax.grad(g), (0, None, None))(path.x, X, Y)
@@ -289,3 +304,20 @@ def test_a_collective_or_a_check_in_g_is_refused_by_name():
         jax.vmap(shared, axis_name="i")(np.ones((2, 3)))
     with pytest.raises(ValueError, match=r"checkify\.check"):
         jp.minimize(jax.jit(checked), None, w)
+
+
+@pytest.mark.slow
+def test_a_masked_population_has_a_block_for_each_output():
+    rng = np.random.default_rng(0)
+    X, mask = rng.random((400, 30)), rng.random((30, 20)) * (rng.random((30, 20)) < 0.7)
+    Y, x0 = rng.poisson(X[:, :20]), (0 * mask, np.zeros(20))
+
+    def g(x):
+        z = X @ (mask * x[0]) + x[1]
+        return jnp.sum(jnp.exp(z) - Y * z) / 400
+
+    assert "a block for each" in jp.plan(g, (penalties.L1(0.002), None), x0).method
+    fit = jp.minimize(g, (penalties.L1(0.002), None), x0)
+    gradient = jax.grad(g)(fit.x)
+    assert l1_violation(gradient[0], fit.x[0], 0.002) < 1e-8 and fit.stats.iterations < 20
+    close(gradient[1], 0, atol=1e-8)
