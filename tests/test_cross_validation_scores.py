@@ -48,6 +48,7 @@ GLMNET = {
 
 
 @pytest.mark.parametrize("family", GLMNET)
+@pytest.mark.slow_for("cox")
 def test_scores_and_choices_are_glmnets(family):
     build, deviance, error, choices = GLMNET[family]
     result = jp.cross_validate(build(), penalties.L1, LAMBDAS, FOLDS)

@@ -126,6 +126,7 @@ def test_least_squares_traces_no_backtracking():
     assert loops(losses.LeastSquares) == loops(losses.Huber) - 1
 
 
+@pytest.mark.slow
 def test_a_support_that_outgrows_its_working_set_changes_no_later_call():
     def solve(lam):
         fit = jp.minimize(losses.LeastSquares(WIDE, Y), penalties.ElasticNet(lam, 0.1))

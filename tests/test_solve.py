@@ -245,6 +245,7 @@ def test_the_core_is_strict_about_dtypes_ranks_and_tracers():
     assert slopes.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_the_tour_runs_and_importing_changes_no_setting():
     script = (
         "import jax, runpy, sys; before = dict(jax.config.values); import jaxprox;"

@@ -22,8 +22,9 @@ _SWEEP_PATIENCE, _RISE = 8, 0.02
 _RETREAT = 1.0
 # Bounds on a step in log λ. A shorter one is lost in noise, and a longer may skip a basin.
 _SHORTEST, _LONGEST = 2e-3, 0.5
-# A gain below this share of the loss, or of ten times its range, is no progress.
-_PROGRESS = 1e-4
+# A gain below this share of the loss, or of ten times its range, is no progress. The second is for
+# costly solves.
+_PROGRESS, _COSTLY_PROGRESS = 1e-6, 2e-5
 # Steps without progress before the end. Each λ has so many, up to the second number in all.
 _PATIENCE, _MOST_PATIENCE = 3, 16
 # Pairs in the quasi-Newton model. Each kink that the search follows takes one.
@@ -123,10 +124,8 @@ class QuasiNewton(NamedTuple):
     @classmethod
     def sweeping(cls, entries: jax.Array, best: Trial, highest: jax.Array) -> Self:
         zeros, none = jnp.zeros_like(best.log_lam), jnp.int32(0)
-        sweep, pairs = (
-            (zeros[0] + _SWEEP_PATIENCE, entries, best.loss),
-            jnp.tile(zeros, (_MEMORY, 1)),
-        )
+        sweep = zeros[0] + _SWEEP_PATIENCE, entries, best.loss
+        pairs = jnp.tile(zeros, (_MEMORY, 1))
         return cls(*sweep, none, zeros[0] + _STRIDE / 2, none, highest, zeros, pairs, pairs)
 
     def after(
@@ -134,11 +133,11 @@ class QuasiNewton(NamedTuple):
     ) -> tuple[Self, Proposal]:
         """`old` was the best before this trial. Only an `early` one prolongs the first sweep."""
         own = self._swept_on(trial, old, bounds, early | ~jnp.all(self.swept), costly)
-        own = select((self.sweep_left > 0) | ~old.sound, own, own._learned(trial, old))
+        own = select((self.sweep_left > 0) | ~old.sound, own, own._learned(trial, old, costly))
         step = jnp.clip(best.log_lam + own._step(best, bounds), *bounds) - best.log_lam
-        gained = own.before_sweep - best.loss > own._progress(best)
+        gained = own.before_sweep - best.loss > own._progress(best, costly)
         # Among several λ a kink may hide a long descent behind a short step.
-        least = own._progress(best) / 4 * (step.size == 1)
+        least = own._progress(best, costly) / 4 * (step.size == 1)
         stuck = own.idle >= min(_PATIENCE * step.size, _MOST_PATIENCE)
         stuck |= (-step @ best.gradient <= least) | (own.radius < _SHORTEST)
         stuck &= (own.sweep_left == 0) & best.sound
@@ -156,7 +155,7 @@ class QuasiNewton(NamedTuple):
     ) -> Self:
         rise = quotient(jnp.where(trial.sound, trial.loss - old.loss, 0), jnp.abs(old.loss))
         left = self.sweep_left - 1 - (rise / _RISE if costly else 0)
-        level = (rise <= _PROGRESS) & ~jnp.any(self.swept & (trial.gradient != 0))
+        level = (rise <= _COSTLY_PROGRESS) & ~jnp.any(self.swept & (trial.gradient != 0))
         left = jnp.where((trial.loss < old.loss) | level, _SWEEP_PATIENCE, jnp.maximum(left, 0))
         room = jnp.any(self.swept & (trial.log_lam > bounds[0])) & (allowed | trial.flat)
         return self._replace(
@@ -165,11 +164,12 @@ class QuasiNewton(NamedTuple):
             highest=jnp.where(trial.sound, jnp.maximum(self.highest, trial.loss), self.highest),
         )
 
-    def _progress(self, best: Trial) -> jax.Array:
+    def _progress(self, best: Trial, costly: bool) -> jax.Array:
         """The least gain that counts."""
-        return _PROGRESS * jnp.minimum(jnp.abs(best.loss), 10 * (self.highest - best.loss))
+        share = _COSTLY_PROGRESS if costly else _PROGRESS
+        return share * jnp.minimum(jnp.abs(best.loss), 10 * (self.highest - best.loss))
 
-    def _learned(self, trial: Trial, old: Trial) -> Self:
+    def _learned(self, trial: Trial, old: Trial, costly: bool) -> Self:
         move, change = trial.log_lam - old.log_lam, trial.gradient - old.gradient
         curved, gain = trial.sound & (move @ change > 0), old.loss - trial.loss
         moves, changes = (
@@ -181,7 +181,7 @@ class QuasiNewton(NamedTuple):
         squares = 0.7 * self.squares + 0.3 * trial.gradient**2
         return self._replace(
             radius=radius,
-            idle=jnp.where(gain > self._progress(old), 0, self.idle + 1),
+            idle=jnp.where(gain > self._progress(old, costly), 0, self.idle + 1),
             squares=jnp.where(trial.sound, squares, self.squares),
             moves=moves,
             changes=changes,

@@ -143,6 +143,7 @@ def test_cox_matches_statsmodels(ties):
     close((value, gradient), (-reference.loglike(w) / N, -reference.score(w) / N))
 
 
+@pytest.mark.slow
 def test_cox_solution_and_its_derivative():
     def solve(p):
         return jp.minimize(

@@ -32,6 +32,7 @@ def mixed(formula, parent):
     return type("Mixed", (formula, parent), {})
 
 
+@pytest.mark.slow
 def test_another_kink_in_a_loss_with_a_kink():
     class Upper(losses.Quantile):
         row_loss = Pinball.row_loss

@@ -153,6 +153,7 @@ def test_an_empty_set_is_seen_however_it_is_written(name):
     assert np.isnan(fit.value) and fit.stats.iterations < 20
 
 
+@pytest.mark.slow
 def test_an_infinite_weight_is_infinite_only_away_from_zero():
     def solve(lower):
         h = penalties.ElasticNet([1, np.inf], 0.0) + penalties.Box(lower, 2)

@@ -19,6 +19,7 @@ def zero_sum_lasso(lam, X=X, y=Y):
     return x.value
 
 
+@pytest.mark.slow
 def test_an_empty_set_has_its_own_status_and_spoils_no_other_solve():
     def solve(total):
         h = penalties.Box(0, 1) + penalties.LinearConstraint(np.ones(P), total, total)
