@@ -1,6 +1,5 @@
 """Every entry point on four CPU devices, in each of JAX's ways to use them."""
 
-import gc
 import re
 
 import jax
@@ -208,5 +207,3 @@ def _release_programs():
     """These tests share none, and together theirs would use up the process's memory maps."""
     yield
     jax.clear_caches()
-    gc.unfreeze()
-    gc.collect()
