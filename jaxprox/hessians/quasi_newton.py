@@ -9,6 +9,9 @@ from jaxprox._jax.types import PyTree
 from jaxprox.hessians.base import Curvature, Hessian, refuse_if_large
 from jaxprox.losses.smooth import Point
 
+# A quasi-Newton model's products cost no evaluation of g. Solving it this well saves a fifth.
+MODEL_ACCURACY = 1e-4
+
 
 def curves_upward(s: jax.Array, y: jax.Array, scaling: Scaling) -> jax.Array:
     """Whether sᵀy is safely positive. Other pairs are skipped, which keeps H positive definite."""

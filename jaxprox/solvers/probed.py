@@ -15,10 +15,10 @@ from jaxprox._jax.types import Product, PyTree, Scalar
 from jaxprox._linalg.direct import cholesky
 from jaxprox._linalg.probing import EQUILIBRATION_PRODUCTS, matrix_by_differences
 from jaxprox.forcing import Adaptive
+from jaxprox.hessians.quasi_newton import MODEL_ACCURACY
 from jaxprox.losses.smooth import Point, Smooth
 from jaxprox.losses.unravelled import Unravelled
 from jaxprox.solvers.newton_step import NewtonMethod
-from jaxprox.solvers.with_hessian import MODEL_ACCURACY
 
 # Steps for each product that a new scaling takes, before the first is due.
 _STEPS_A_PRODUCT = 8

@@ -9,10 +9,11 @@ from jaxprox._jax.control import select
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox._linalg.krylov import conjugate_gradients
 from jaxprox.hessians.base import Feedback, Hessian
+from jaxprox.hessians.quasi_newton import MODEL_ACCURACY
 from jaxprox.losses.smooth import Point
 from jaxprox.penalties.proximable import is_constant
 from jaxprox.solvers.base import Solver
-from jaxprox.solvers.with_hessian import MODEL_ACCURACY, WithHessian
+from jaxprox.solvers.with_hessian import WithHessian
 
 
 class ProjectedNewton(WithHessian):

@@ -9,9 +9,6 @@ from jaxprox.losses.smooth import Point
 from jaxprox.solvers.base import Solver
 from jaxprox.steps import Armijo
 
-# A quasi-Newton model's products cost no evaluation of g. Solving it this well saves a fifth.
-MODEL_ACCURACY = 1e-4
-
 
 class WithHessian(Solver):
     """A solver built on a model of the Hessian and a step rule."""
