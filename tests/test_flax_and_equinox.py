@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import jaxprox as jp
 from jaxprox import losses, penalties
@@ -35,15 +34,19 @@ def check(errors, slopes, log_lam):
     assert log_lam < -1.3 and errors[-1] < errors[0]
 
 
-class Flax(nnx.Module):
-    def __init__(self):
-        self.dictionary, self.log_lam = nnx.Param(jnp.array(DICTIONARY)), nnx.Param(jnp.float64(-1))
-
-    def __call__(self, row):
-        return reconstruct(self.dictionary[...], self.log_lam[...], row)
-
-
+@pytest.mark.slow
 def test_flax():
+    # NNX uses JAX's private modules, so for a while after a release of JAX it may not import.
+    from flax import nnx
+
+    class Flax(nnx.Module):
+        def __init__(self):
+            self.dictionary = nnx.Param(jnp.array(DICTIONARY))
+            self.log_lam = nnx.Param(jnp.float64(-1))
+
+        def __call__(self, row):
+            return reconstruct(self.dictionary[...], self.log_lam[...], row)
+
     @nnx.remat
     def error(model, rows):
         return jnp.mean((nnx.vmap(Flax.__call__, in_axes=(None, 0))(model, rows) - rows) ** 2)
@@ -70,7 +73,6 @@ class Equinox(eqx.Module):
         return reconstruct(self.dictionary, self.log_lam, row)
 
 
-@pytest.mark.slow
 def test_equinox():
     optimizer = optax.adam(0.1)
 

@@ -4,8 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxprox._jax.module import Rule
+from jaxprox._jax.module import Rule, is_traced
+from jaxprox._jax.numerics import some
 from jaxprox._jax.types import ArrayLike
+
+
+def in_some_row(mask: Any) -> ArrayLike:
+    """`mask.any(axis=0)` for a rule, in one kernel if it is traced and a vector."""
+    return some(mask) if mask.ndim == 1 and is_traced(mask) else mask.any(axis=0)
 
 
 def finite(name: str, array: ArrayLike) -> Rule:

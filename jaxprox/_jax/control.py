@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxprox._jax.platform import by_platform
 from jaxprox._jax.types import PyTree, Scalar
+from jaxprox._jax.xla import OLD_CPU_COMPILER
 
 T = TypeVar("T")
 
@@ -52,13 +53,12 @@ def has_doubled(count: jax.Array, first: int) -> jax.Array:
 
 def repeat(body: Callable[[T], tuple[T, Scalar]], value: T, at_all: Scalar = True) -> T:
     """Run `body`, which returns the new value and whether to go on, until it says no."""
-    # With a single flag, jax 0.10 spends a fifth of its compile time trying to find its length.
+    going = jnp.asarray(at_all)
+    if not OLD_CPU_COMPILER:
+        return lax.while_loop(lambda carry: carry[1], lambda c: body(c[0]), (value, going))[0]
+    # With a single flag, it spends a fifth of its time trying to find the loop's length.
     no = jnp.asarray(False)
-    return lax.while_loop(
-        lambda carry: carry[1] | carry[2],
-        lambda carry: (*body(carry[0]), no),
-        (value, no, jnp.asarray(at_all)),
-    )[0]
+    return lax.while_loop(lambda c: c[1] | c[2], lambda c: (*body(c[0]), no), (value, no, going))[0]
 
 
 def select(condition: Scalar, if_true: T, if_false: T) -> T:

@@ -17,10 +17,10 @@ from jaxprox._jax.varying import manual_axes
 T = TypeVar("T")
 
 # From the next version on, XLA merges small loops by itself and has no other emitters.
-_OLD_CPU_COMPILER = jax.__version_info__ < (0, 11)
+OLD_CPU_COMPILER = jax.__version_info__ < (0, 11)
 QUICK_TO_COMPILE: dict[str, Any] = {}
 """Options with which a CPU compiles sooner."""
-if _OLD_CPU_COMPILER:
+if OLD_CPU_COMPILER:
     QUICK_TO_COMPILE["xla_cpu_use_fusion_emitters"] = False
     if not jax.config.values.get("jax_disable_most_optimizations"):
         QUICK_TO_COMPILE["xla_backend_optimization_level"] = 1
@@ -42,7 +42,7 @@ def in_one_kernel(function: Callable[[], T]) -> T:
     It must hold no scatter, sort, factorisation, matrix-matrix product or sum of thousands of
     terms, so never a user's code. `vmap` would bring in some of those, and takes the hint off.
     """
-    if not _OLD_CPU_COMPILER:
+    if not OLD_CPU_COMPILER:
         return function()
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     if is_sharded(closed.consts) or manual_axes():

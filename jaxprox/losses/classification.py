@@ -8,6 +8,7 @@ import jax.scipy.special
 import numpy as np
 
 from jaxprox._input.arrays import as_count
+from jaxprox._input.rules import in_some_row
 from jaxprox._jax.module import Rule, enforce, is_traced
 from jaxprox._jax.types import ArrayLike, MatrixLike, Product, Shape
 from jaxprox.losses.linear import LinearModel
@@ -20,12 +21,17 @@ class _ClassificationLoss(LinearModel):
         return jnp.zeros_like(y)
 
 
+def _in_one_coding(y: Any, from_zero_to_one: Any) -> ArrayLike:
+    """Whether each label is one of those, or else is −1 in a y of nothing but ±1."""
+    return from_zero_to_one | ((y == -1) & ~in_some_row((abs(y) != 1).ravel()))
+
+
 class Binary(_ClassificationLoss):
     def rules(self) -> list[Rule]:
         labels = Rule(
             "y must hold the labels {0, 1} or {-1, 1}, or booleans; for other labels pass "
             "y == positive_label, and for more than two classes use Multinomial.",
-            lambda y: ((y == 0) | (y == 1)).all() | (abs(y) == 1).all(),
+            lambda y: _in_one_coding(y, (y == 0) | (y == 1)),
             (self.y,),
         )
         return [*super().rules(), labels]
@@ -73,7 +79,7 @@ class Logistic(_ClassificationLoss):
         labels = Rule(
             "y must hold the labels {0, 1} or {-1, 1}, booleans or proportions; for other labels "
             "pass y == positive_label, and for more than two classes use Multinomial.",
-            lambda y: ((y >= 0) & (y <= 1)).all() | (abs(y) == 1).all(),
+            lambda y: _in_one_coding(y, (y >= 0) & (y <= 1)),
             (self.y,),
         )
         return [*super().rules(), labels]
@@ -83,7 +89,7 @@ class Logistic(_ClassificationLoss):
             free,
             "y has only one class, so the intercept has no finite optimum; add rows of the other "
             "class or use intercept=False.",
-            lambda y, counted: ((y > 0) & counted).any(0) & ((y < 1) & counted).any(0),
+            lambda y, counted: in_some_row((y > 0) & counted) & in_some_row((y < 1) & counted),
         )
 
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:

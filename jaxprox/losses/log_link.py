@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._input.arrays import as_data, as_scalar
-from jaxprox._input.rules import above, nonnegative
+from jaxprox._input.rules import above, in_some_row, nonnegative
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import sum_of
 from jaxprox._jax.types import ArrayLike, MatrixLike
@@ -38,7 +38,7 @@ class Poisson(_LogLink):
 
     def solvable(self, free: tuple[bool, ...]) -> list[Rule]:
         message = "y is all zero, so the intercept has no finite optimum; use intercept=False."
-        return self.needs(free, message, lambda y, counted: ((y > 0) & counted).any(0))
+        return self.needs(free, message, lambda y, counted: in_some_row((y > 0) & counted))
 
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.exp(z) - y * z
