@@ -70,7 +70,7 @@ def drive(
         scheduled = ~run.stepped | has_doubled(taken, 8)
         thorough = scheduled | (method.expected_residual(old.memory) <= old.tol)
         if options.from_user_start and not problem.has_multipliers:
-            shrunk = thorough & _has_shrunk(old, start_size)
+            shrunk = thorough & has_shrunk(old.point.x, start_size)
             old = when(shrunk, _try_origin, old, problem)
         # Slow methods wander for long between records, so patience grows with the steps taken.
         may_step = (old.iterations < max_iter) & (run.idle < method.patience + taken // 3)
@@ -113,8 +113,8 @@ def drive(
     return run.state, run.history
 
 
-def _has_shrunk(state: State, start_size: jax.Array) -> jax.Array:
-    size = largest(state.point.x)
+def has_shrunk(x: jax.Array, start_size: jax.Array) -> jax.Array:
+    size = largest(x)
     return (size > 0) & (size < eps(size) ** 0.5 * start_size)
 
 

@@ -29,6 +29,9 @@ _NOISE_SHARE = 0.1
 _RANGE_SHARE = 0.01
 # The test allows an error of tol^½ and rounding about tol. A step longer than this power is taken.
 GAINS_DIGITS = 0.75
+# A valley that the dtype's Hessian can't hold is given up if it would take this many steps. In
+# float32 rounding hides most of each step along a flatter one, and one would pass by chance.
+OUT_OF_REACH = {"float32": 20, "float64": 300}
 
 
 def kkt_violation(
@@ -156,6 +159,14 @@ def shortfall(
 def _share(part: jax.Array, rest: jax.Array) -> jax.Array:
     """part / (part + rest), and 1 if that is not a number."""
     return jnp.fmin(quotient(part, part + rest), 1)
+
+
+def needs_no_step(violation: jax.Array, scaling: Scaling, tol: jax.Array) -> jax.Array:
+    """Whether least squares passes on its violation alone: no visible valley could hide an error.
+
+    The violation is relative to x, which far along a valley is much longer than its predictions.
+    """
+    return violation * jnp.fmax(scaling.size / jnp.sqrt(scaling.row_squares), 1) <= tol**1.5
 
 
 def visible_violation(tol: jax.Array) -> jax.Array:

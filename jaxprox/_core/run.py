@@ -70,7 +70,7 @@ def evaluate(problem: Problem, x: jax.Array, at_zero: bool = False) -> Point:
     return problem.extend(x, g.outer.evaluate(z))
 
 
-def is_outweighed(problem: Problem, x: jax.Array) -> jax.Array | None:
+def _is_outweighed(problem: Problem, x: jax.Array) -> jax.Array | None:
     """Whether a constraint, which outweighs any number, holds x where a weight of ∞ forbids it."""
     each = [(h, leaf) for h, leaf in problem.h.each(x) if len(h.exact.summands) > 1]
     met = [h.meets_infinite_weight(leaf) for h, leaf in each if h.exact.constrains]
@@ -80,12 +80,18 @@ def is_outweighed(problem: Problem, x: jax.Array) -> jax.Array | None:
 def solve_from(
     instance: Instance, state: State, options: Options, trend: Point | None = None
 ) -> tuple[Outcome, Ending]:
-    problem, method, tol, max_iter, valid = instance
+    problem, method, _, max_iter, valid = instance
     # A NaN ends every loop at once, so a bad instance holds up no other in a batch.
     point = state.point._replace(value=jnp.where(valid, state.point.value, jnp.nan))
     state, history = drive(method, problem, state._replace(point=point), max_iter, options, trend)
 
     ending = method.finish(problem, state)
+    return outcome_of(instance, ending, point.x)._replace(history=history), ending
+
+
+def outcome_of(instance: Instance, ending: Ending, x0: jax.Array) -> Outcome:
+    """The status of a run that went from x0 to that ending."""
+    _, _, tol, max_iter, valid = instance
     problem, state, _, multipliers, infeasible, outgrown, unbounded, curved = ending
     end, residual = state.point, state.residual
     value = problem.objective(end)
@@ -95,13 +101,13 @@ def solve_from(
     )
     if problem.may_recede:
         suspect = residual <= tol if curved is None else (residual <= tol) & ~curved
-        endless |= some(recession.direction(problem, end, point.x, tol, suspect) != 0)
+        endless |= some(recession.direction(problem, end, x0, tol, suspect) != 0)
     residual = jnp.where(endless, 1, residual)
     broken = ~(valid & jnp.isfinite(residual) & jnp.isfinite(end.value))
     status = jnp.where(state.iterations >= max_iter, Status.MAX_ITER, Status.STALLED)
     status = jnp.where((residual <= tol) & jnp.isfinite(value), Status.CONVERGED, status)
     status = jnp.where(valid, jnp.where(broken, Status.NONFINITE, status), Status.INVALID_INPUT)
-    if (outweighed := is_outweighed(problem, end.x)) is not None:
+    if (outweighed := _is_outweighed(problem, end.x)) is not None:
         infeasible = (outweighed & ~broken) | (False if infeasible is None else infeasible)
     for proved, verdict in (unbounded, Status.UNBOUNDED), (infeasible, Status.INFEASIBLE):
         if proved is not None:
@@ -111,6 +117,4 @@ def solve_from(
     dual = state.dual and state.dual._replace(accuracy=jnp.zeros_like(value))
     found = FixedPoint(end.x, value, end.gradient, state.scaling.step, dual, trusted, multipliers)
     residual = jnp.where(broken, state.residual, residual)
-    return Outcome(
-        found, residual, status.astype(jnp.int32), state.counts, history, outgrown
-    ), ending
+    return Outcome(found, residual, status.astype(jnp.int32), state.counts, None, outgrown)

@@ -10,7 +10,7 @@ from jaxprox._core.problem import Problem
 from jaxprox._jax.batching import nominal
 from jaxprox._jax.control import when
 from jaxprox._jax.numerics import diagonal_of, null_curvature
-from jaxprox._jax.types import DType, PyTree
+from jaxprox._jax.types import DType, PyTree, Scalar
 from jaxprox._jax.xla import in_one_kernel
 from jaxprox._linalg.factor import Factor
 from jaxprox.losses.predictor import LinearPredictor
@@ -41,9 +41,9 @@ def hessian_of(problem: Problem, dtype: DType) -> jax.Array:
     return g.matrix(g.evaluate(jnp.zeros(problem.h.layout.size, dtype)))
 
 
-def is_regular(conditioning: jax.Array) -> jax.Array:
+def is_regular(conditioning: jax.Array, relative_ridge: Scalar) -> jax.Array:
     """Whether a support with this `Factor.conditioning` has one solution, that the factor gives."""
-    return conditioning * null_curvature(conditioning) < _REGULAR
+    return conditioning * relative_ridge < _REGULAR
 
 
 def solve_on_each(
@@ -64,7 +64,10 @@ def solve_on_each(
 
         factor = lax.fori_loop(jnp.uint32(0), jnp.uint32(len(H)), add, factor.cleared(True))
         solution, _ = lax.fori_loop(0, 3, refine, (0 * side, side))
-        return factor, (solution, is_regular(factor.conditioning(diagonal_of(H))))
+        return factor, (
+            solution,
+            is_regular(factor.conditioning(diagonal_of(H)), null_curvature(H)),
+        )
 
     rows = shifts, supports, sides
     return in_one_kernel(lambda: lax.scan(solve, Factor.empty(ridge), rows)[1])

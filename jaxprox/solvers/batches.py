@@ -32,7 +32,7 @@ def batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisati
         if only_h and plan.runs_as_path(problem):
             return lambda each: _as_path(each, size, options)
         if plan.runs_in_one_kernel(problem, flags, size):
-            return lambda each: solve_sharing_hessian(plan, _elements(each), size, options)
+            return lambda each: solve_sharing_hessian(_elements(each), size, options)
         if not plan.runs_in_blocks(problem, size) or any(jax.tree.leaves(flags.loss.model.X)):
             return None
         order = jnp.arange(size, dtype=jnp.int32)

@@ -10,7 +10,9 @@ from jaxprox._core.iteration import State, work
 from jaxprox._core.method import Ending, Request
 from jaxprox._core.optimality import (
     GAINS_DIGITS,
+    OUT_OF_REACH,
     change_in_predictions,
+    needs_no_step,
     relative_decrement,
     shortfall,
     visible_violation,
@@ -32,9 +34,6 @@ from jaxprox.solvers.prox_newton import ProxNewton
 # Kanzow and Lechner's test Δ ≤ −ρ‖d‖^p. Lengths are relative here, and their ρ = 1e-8 would
 # refuse honest Newton steps from a condition number of 1e8 on.
 _RHO, _POWER = 1e-14, 2.1
-# A valley that the dtype's Hessian can't hold is given up if it would take this many steps. In
-# float32 rounding hides most of each step along a flatter one, and one would pass by chance.
-_OUT_OF_REACH = {"float32": 20, "float64": 300}
 # A step that falls short by this factor shows that the Hessian is out of date.
 _SHORT_STEP = 1.25
 
@@ -256,9 +255,10 @@ class NewtonMethod(InnerSolver):
 
 
 def _only_the_step_is_untested(problem: Problem, state: State) -> jax.Array:
-    # A quadratic has no coefficient running off, so a violation too small to see ends its test.
-    least = state.tol**1.5 if problem.g.quadratic and problem.predictor else 0
-    return (state.violation <= state.tol) & (state.violation > least)
+    passes = state.violation <= state.tol
+    if problem.g.quadratic and problem.predictor:  # No coefficient of it can be running off.
+        return passes & ~needs_no_step(state.violation, state.scaling, state.tol)
+    return passes
 
 
 def _test(
@@ -306,7 +306,7 @@ def _is_worth_a_step(
     # A step at hand is taken even from a point that passes, while it still gains digits.
     gains_digits = measured & (length.relative > state.tol**GAINS_DIGITS) & (request.idle == 0)
     out_of_reach = direction.curvature < 10 * null_curvature(state.tol)
-    out_of_reach &= length.shortfall > _OUT_OF_REACH[state.tol.dtype.name]
+    out_of_reach &= length.shortfall > OUT_OF_REACH[state.tol.dtype.name]
     return (state.unfinished | gains_digits) & ~out_of_reach
 
 

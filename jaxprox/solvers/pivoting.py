@@ -26,11 +26,15 @@ def most_pivots(size: int) -> jax.Array:
     return jnp.int32(5 * (size + 2))
 
 
+def relative_ridge(pieces: Pieces, first_step: jax.Array, like: jax.Array) -> jax.Array:
+    """The share of a Hessian's diagonal that makes it safe to factorise."""
+    first = first_step & ~some(jnp.asarray(pieces.left < pieces.right))
+    return jnp.where(first, _FIRST_RIDGE, null_curvature(like)).astype(like.dtype)
+
+
 def least_ridge(diagonal: jax.Array, pieces: Pieces, outer: State) -> tuple[jax.Array, jax.Array]:
-    """What makes a Hessian safe to factorise, and what stands in for curvature where g is flat."""
-    scaling = outer.scaling
-    first = (outer.iterations == 0) & ~some(jnp.asarray(pieces.left < pieces.right))
-    share = jnp.where(first, _FIRST_RIDGE, null_curvature(diagonal)).astype(diagonal.dtype)
+    """That ridge, and what stands in for curvature where g is flat."""
+    scaling, share = outer.scaling, relative_ridge(pieces, outer.iterations == 0, diagonal)
     return share * diagonal, jnp.where(scaling.scale**2 > 2 * scaling.diagonal, scaling.scale**2, 0)
 
 

@@ -1,7 +1,7 @@
 """Every choice of method. It goes by shapes and capabilities, never by values or earlier calls."""
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,7 +22,6 @@ from jaxprox._jax.batching import nominal
 from jaxprox._jax.module import Module, Rule, is_traced, rules_within
 from jaxprox._jax.sharding import is_sharded
 from jaxprox._jax.types import ArrayLike, DType
-from jaxprox.hessians.prepared import Prepared
 from jaxprox.losses.base import Parametrization
 from jaxprox.losses.function import FunctionLoss
 from jaxprox.losses.linear import LinearModel
@@ -132,11 +131,6 @@ class Plan(Module):
     def runs_in_one_kernel(self, problem: Problem, batched: Problem, size: int) -> bool:
         """Whether a CPU forms one Hessian for a batch, and pivots on it for each element."""
         return self.is_default and shares_hessian(problem, batched, size)
-
-    def on_hessian(self, H: jax.Array) -> Method:
-        """The method for an element of such a batch that the kernel's answer won't do for."""
-        parts = cast(ProxNewton, cast(WorkingSet, self.solver).solver).replace(hessian=Prepared(H))
-        return NewtonMethod(parts, ActiveSet(), has_matrix=True, globalised=False)
 
     def _ends_alike_from_any_start(self, problem: Problem) -> bool:
         if not isinstance(solver := self.solver, WorkingSet) or problem.has_multipliers:

@@ -69,7 +69,40 @@ def test_a_shared_hessian_gives_what_lone_solves_give(case):
 
     run = jax.grad(total, 1 if "column" in case or h is None else (0, 1), has_aux=True)
     together = jax.jit(jax.vmap(run, (None, 0)))(design, RESPONSES)
-    close(together, jax.lax.map(lambda y: run(design, y), RESPONSES), 1e-8)
+    alone = jax.lax.map(lambda y: run(design, y), RESPONSES)
+    if case == "repeated column":
+        # Any split between the copies is optimal, and rounding leaves it even to four digits.
+        close(together[1][:, 0], together[1][:, -1], 1e-3)
+        together, alone = ((d, x[:, :-1].at[:, 0].add(x[:, -1])) for d, x in (together, alone))
+    close(together, alone, 1e-8)
+
+
+@pytest.mark.slow
+def test_a_shared_hessian_ends_each_solve_as_a_lone_one_would():
+    design = np.c_[X[:, :-2], X[:, 0] + 1e-6 * X[:, 5] ** 2, np.zeros(N)]
+    responses, starts = np.r_[RESPONSES[:2], [0 * Y]], np.ones((3, P))
+
+    @jax.jit(static_argnums=1)
+    def solve(design, max_iter):
+        def one(y, x0):
+            g = losses.LeastSquares(design, y)
+            return jp.minimize(g, penalties.Ridge(1e-16), x0, max_iter=max_iter)
+
+        return jax.vmap(one)(responses, starts)
+
+    fits = jax.device_get(solve(design, 100))
+    assert fits.converged.all() and not fits.x[2].any() and np.abs(fits.x[:, -1]).max() < 1e-9
+    stacked = np.r_[design, np.sqrt(1e-16 * N) * np.eye(P)]
+    best = np.linalg.lstsq(stacked, np.r_[responses.T, np.zeros((P, 3))])[0].T
+    close(fits.x @ design.T, best @ design.T, 1e-5)
+    # Far along the valley the violation is tiny beside x, and must not pass for that alone.
+    alone = jp.minimize(losses.LeastSquares(design, responses[0]), penalties.Ridge(1e-16))
+    close(design @ alone.x, design @ best[0], 1e-5)
+    stopped = solve(design, 0)
+    assert (stopped.status == jp.Status.MAX_ITER).all() and (stopped.x == 1).all()
+    assert (
+        solve(np.where(design == X[3, 3], np.nan, design), 100).status == jp.Status.NONFINITE
+    ).all()
 
 
 @pytest.mark.slow
