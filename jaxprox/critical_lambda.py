@@ -77,7 +77,7 @@ def threshold(
     def escape(lam: jax.Array, family: Traced, force: jax.Array, step: jax.Array) -> jax.Array:
         moved = family(lam).split()[0].prox(force, step, None)[0]
         # An iterative prox leaves its error where there should be zeros.
-        noise = eps(force) ** 0.7 * largest(force) * convex.iterative
+        noise = eps(force) ** 0.7 * largest(force) if convex.iterative else 0
         return jnp.sum(jnp.where(penalised & (jnp.abs(moved) > noise), jnp.sign(moved) * moved, 0))
 
     fixed = lax.stop_gradient((family, force, step))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxprox._core.arguments import read_arguments
 from jaxprox._input.arrays import as_data, as_parameter, cast
 from jaxprox._input.rules import weight
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.module import Rule, enforce
 from jaxprox._jax.types import ArrayLike, PyTree
 from jaxprox.losses.logdet import LogDet, OnEntries, PackedLogDet
@@ -16,6 +17,7 @@ from jaxprox.solution import Solution
 from jaxprox.solve import configure, in_stages, solve_checked, warn_unless_converged
 
 
+@entry_point
 def graphical_lasso(
     S: ArrayLike,
     lam: ArrayLike,

@@ -15,6 +15,7 @@ from jaxprox._core.recognition import Arrangement
 from jaxprox._core.run import Instance, solve_one
 from jaxprox._core.shared_data import sharing_data
 from jaxprox._core.working_set import Selection
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.sharding import on_any_mesh
 from jaxprox._jax.types import PenaltyTree, PyTree
 from jaxprox._jax.xla import is_eager
@@ -89,6 +90,7 @@ class SolvePlan:
         return "\n".join(f"{name + ':':14}{text or 'none'}" for name, text in lines.items())
 
 
+@entry_point
 def plan(
     g: Objective,
     h: PenaltyTree = None,

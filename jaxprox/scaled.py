@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxprox._input.arrays import as_data, as_real
 from jaxprox._input.matrices import is_sparse
 from jaxprox._input.rules import above
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.layout import ravel
 from jaxprox._jax.module import all_hold, enforce
 from jaxprox._jax.numerics import eps
@@ -17,6 +18,7 @@ from jaxprox.operators.convert import as_operator
 from jaxprox.solve import minimize
 
 
+@entry_point
 def scaled_prox(h: PenaltyTree, H: MatrixLike, x: PyTree, **options: Any) -> PyTree:
     """The proximal operator in the metric H: the y that minimises h(y) + ½(y − x)ᵀH(y − x).
 

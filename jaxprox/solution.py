@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.module import Module, is_traced
 from jaxprox._jax.types import PyTree
 
@@ -111,6 +112,7 @@ class Solution(Module):
         self.history = history
 
     @property
+    @entry_point
     def converged(self) -> jax.Array:
         """Whether the status is `CONVERGED`."""
         return self.status == Status.CONVERGED

@@ -1,7 +1,6 @@
 """The entry point: check, solve without derivatives, attach derivatives."""
 
 import contextvars
-import warnings
 from collections.abc import Callable
 
 import jax
@@ -23,6 +22,7 @@ from jaxprox._core.standardize import in_units, standardized
 from jaxprox._core.warm_start import cold_start
 from jaxprox._input.arrays import as_count, as_scalar, cast
 from jaxprox._input.rules import nonnegative
+from jaxprox._jax.entry import entry_point, warn
 from jaxprox._jax.fallback import where_needed
 from jaxprox._jax.layout import ravel
 from jaxprox._jax.module import Rule, all_hold, enforce, is_traced
@@ -41,6 +41,7 @@ from jaxprox.solvers.smoothing import smoothed
 WARNING_CATEGORY = contextvars.ContextVar("WARNING_CATEGORY", default=ConvergenceWarning)
 
 
+@entry_point
 def minimize(
     g: Objective,
     h: PenaltyTree = None,
@@ -260,4 +261,4 @@ def warn_unless_converged(
     if is_traced(solution.status, solution.residual, tol):
         return
     if np.asarray(solution.status).any():
-        warnings.warn(diagnosis(solution, tol, arguments), WARNING_CATEGORY.get(), stacklevel=3)
+        warn(diagnosis(solution, tol, arguments), WARNING_CATEGORY.get())

@@ -17,6 +17,7 @@ import optax
 import optax.tree
 
 from jaxprox._core.arguments import read_arguments
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.layout import ravel, structure_of
 from jaxprox._jax.types import ArrayLike, PenaltyTree, PyTree, Scalar
 from jaxprox.forcing import Constant
@@ -70,10 +71,12 @@ def prox_sgd(
     Array([2., 0.], dtype=float32)
     """
 
+    @entry_point
     def init(params: PyTree) -> optax.ScaleByScheduleState:
         _check(penalty, params)
         return optax.ScaleByScheduleState(jnp.zeros((), jnp.int32))
 
+    @entry_point
     def update(gradients: PyTree, state: PyTree, params: PyTree = None) -> tuple[Any, Any]:
         h, ones = _at(penalty, state.count), optax.tree.ones_like(gradients)
         updates = _prox_updates(h, params, gradients, ones, learning_rate, state.count)
@@ -99,16 +102,19 @@ def prox_adam(
     """
     adam = optax.scale_by_adam(b1, b2, eps)
 
+    @entry_point
     def init(params: PyTree) -> PyTree:
         _check(penalty, params)
         return adam.init(params)
 
+    @entry_point
     def update(gradients: PyTree, state: PyTree, params: PyTree = None) -> tuple[Any, Any]:
         _require_params(params)
         filled = _by_gradient(lambda g, m: optax.tree.zeros_like(m) if g is None else g)
-        _, new = adam.update(filled(gradients, state.mu), state)
-        mean = _trained(gradients, optax.tree.bias_correction(new.mu, b1, new.count))
-        square = _trained(gradients, optax.tree.bias_correction(new.nu, b2, new.count))
+        with jax.numpy_dtype_promotion("standard"):  # optax raises a float to an integer's power.
+            _, new = adam.update(filled(gradients, state.mu), state)
+            mean = _trained(gradients, optax.tree.bias_correction(new.mu, b1, new.count))
+            square = _trained(gradients, optax.tree.bias_correction(new.nu, b2, new.count))
         h = _at(penalty, state.count)
         slopes = _slopes(h, _trained(gradients, params))
         metric = jax.tree.map(lambda v, s: jnp.maximum(jnp.sqrt(v), s) + eps, square, slopes)
@@ -235,11 +241,13 @@ def prox_newton(penalty: PenaltyTree) -> optax.GradientTransformationExtraArgs:
     # No step knows how good the last model was, so each asks for two digits.
     solver = ProxNewton(forcing=Constant(1e-2))
 
+    @entry_point
     def init(params: PyTree) -> ProxNewtonState:
         _check(penalty, params)
         unknown = jnp.asarray(jnp.inf, jnp.result_type(float, *jax.tree.leaves(params)))
         return ProxNewtonState(unknown, optax.tree.zeros_like(params), unknown)
 
+    @entry_point
     def update(
         updates: PyTree,
         state: PyTree,

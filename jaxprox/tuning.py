@@ -1,7 +1,6 @@
 """Choosing λ by the gradient of a validation loss."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from jaxprox._core.standardize import marked
 from jaxprox._input.arrays import as_count, as_data, as_real
 from jaxprox._input.rules import above
 from jaxprox._jax.control import select, when
+from jaxprox._jax.entry import entry_point, warn
 from jaxprox._jax.layout import Layout, put_row, ravel, row_of
 from jaxprox._jax.module import Rule, all_hold, enforce, is_traced
 from jaxprox._jax.program import program
@@ -98,6 +98,7 @@ class _Search(NamedTuple):
     out_of_range: jax.Array
 
 
+@entry_point
 def tune(
     g: Any,
     penalty: Callable[[Any], Any],
@@ -189,7 +190,7 @@ def tune(
         undefined = result.solution.converged and np.isinf(result.loss)
         for happened, text in (flat, _FLAT), (undefined, _UNDEFINED), (out_of_range, _OUT_OF_RANGE):
             if happened:
-                warnings.warn(text, ConvergenceWarning, stacklevel=2)
+                warn(text, ConvergenceWarning)
     if not has_aux:
         return result
     aux = (g(result.lam) if tune_loss else g)(result.solution.x, *args)[1]

@@ -137,7 +137,7 @@ class QuasiNewton(NamedTuple):
         step = jnp.clip(best.log_lam + own._step(best, bounds), *bounds) - best.log_lam
         gained = own.before_sweep - best.loss > own._progress(best, costly)
         # Among several λ a kink may hide a long descent behind a short step.
-        least = own._progress(best, costly) / 4 * (step.size == 1)
+        least = own._progress(best, costly) / 4 if step.size == 1 else 0
         stuck = own.idle >= min(_PATIENCE * step.size, _MOST_PATIENCE)
         stuck |= (-step @ best.gradient <= least) | (own.radius < _SHORTEST)
         stuck &= (own.sweep_left == 0) & best.sound

@@ -86,5 +86,5 @@ def solve_after(
 def trend_of(found: FixedPoint, order: jax.Array, place: jax.Array) -> Point:
     """The next change in x and the gradient, by a parabola through the last three solutions."""
     recent = order[jnp.maximum(place - 1 - jnp.arange(3, dtype=place.dtype), 0)]
-    weights = jnp.array([2, -3, 1], found.x.dtype) * (place >= 3)
+    weights = jnp.where(place >= 3, jnp.array([2, -3, 1], found.x.dtype), 0)
     return Point(weights @ found.x[recent], weights[0], weights @ found.gradient[recent])

@@ -28,7 +28,7 @@ class Subspace(NamedTuple):
         return jnp.where(self.moving, v[self.at], jnp.zeros((), v.dtype))
 
     def put(self, v: jax.Array, others: jax.Array) -> jax.Array:
-        at = jnp.where(self.moving, self.at, np.uint32(others.size))
+        at = jnp.where(self.moving, self.at, np.array(others.size, self.at.dtype))
         return others.at[at].set(v, mode="drop")
 
     def point(self, point: Point) -> Point:

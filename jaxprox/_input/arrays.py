@@ -77,7 +77,9 @@ def as_data(name: str, value: ArrayLike, dtype: DType | None = None) -> jax.Arra
 def as_parameter(name: str, value: ArrayLike) -> ArrayLike:
     """A floating array whose precision is settled later, by the x that it meets."""
     array = as_real(name, value)
-    return array.astype(float) if isinstance(array, np.ndarray) else array
+    if not isinstance(array, np.ndarray):
+        return array
+    return array.astype(array.dtype if array.dtype == np.float32 else float)
 
 
 def as_scalar(name: str, value: ArrayLike) -> ArrayLike:

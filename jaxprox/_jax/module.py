@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.numerics import some
 from jaxprox._jax.platform import by_platform
 
@@ -82,6 +83,7 @@ class Module:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
         build = cls.__init__
 
+        @entry_point
         @functools.wraps(build)
         def build_and_freeze(self: Module, *args: Any, **kwargs: Any) -> None:
             build(self, *args, **kwargs)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_real, on_device
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.formula import drop_inherited_facts, is_same_formula
 from jaxprox._jax.layout import structure_of
 from jaxprox._jax.module import Module, Rule
@@ -53,6 +54,7 @@ class Loss(Module):
             cls._parent = next(base for base in parents if base.parametrize is parametrize)
 
     @property
+    @entry_point
     def x0(self) -> PyTree:
         """The default start, which also gives the structure, shapes and dtype of x."""
         return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), self.template)
@@ -95,7 +97,7 @@ class Loss(Module):
             raise TypeError(f"{name} is a {type(x).__name__}; of a solution, pass its .x.")
         wanted, structure = jax.tree.leaves(self.template), structure_of(self.template)
         parts = x if structure.num_nodes > 1 and isinstance(x, tuple | list) else [x]
-        if len(wanted) == 1 and hasattr(x, "intercept"):
+        if len(wanted) == 1 and "intercept" in getattr(type(x), "_fields", ()):
             raise ValueError(f"{name} has an intercept; build this loss with intercept=True too.")
         leaves = [as_real(name, part) for part in parts]
         shapes, expected = [a.shape for a in leaves], [a.shape for a in wanted]

@@ -72,7 +72,7 @@ class Nonsmooth(LinearModel):
             r = jnp.abs(r - jnp.nanmedian(r) if self.intercept else r)
             size = jnp.nanmedian(jnp.where(r > 0, r, jnp.nan))
         else:
-            size = weights @ jnp.abs(r - self.intercept * (weights @ r))
+            size = weights @ jnp.abs(r - weights @ r if self.intercept else r)
         return jnp.where(size > 0, size, 1)
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_data, as_real, working_dtype
 from jaxprox._input.rules import finite
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import diagonal_of, last
 from jaxprox._jax.types import ArrayLike, MatrixLike, Product, PyTree, Scalar
@@ -43,6 +44,7 @@ class Quadratic(Loss):
     def template(self) -> PyTree:
         return jax.ShapeDtypeStruct(self.c.shape, self.c.dtype)
 
+    @entry_point
     def __call__(self, x: PyTree) -> jax.Array:
         with jax.default_matmul_precision("highest"):
             return _OnOperator(self).value(self.conform("x", x))

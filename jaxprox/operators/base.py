@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._input.arrays import as_data, as_numbers, as_real
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.formula import drop_inherited_facts
 from jaxprox._jax.module import Module
 from jaxprox._jax.types import ArrayLike, DType, PyTree, Scalar, Shape
@@ -111,6 +112,7 @@ class Operator(Module):
         """A as a dense matrix."""
         return matrix_of(self.matvec, self.shape[1], dtype).T
 
+    @entry_point
     def _apply(
         self, product: Callable[..., jax.Array], name: str, x: PyTree, source: Shape, target: Shape
     ) -> jax.Array:

@@ -11,6 +11,7 @@ from jaxprox._input.arrays import as_real, capped, cast, infinite_weight, on_dev
 from jaxprox._input.frames import row_labels
 from jaxprox._input.rules import weight
 from jaxprox._jax.elementwise import is_elementwise
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.formula import drop_inherited_facts, facts_of
 from jaxprox._jax.layout import structure_of
 from jaxprox._jax.module import Module, Rule, is_traced
@@ -97,12 +98,14 @@ class Penalty(PenaltyFacts):
     def _took_diagonal_steps(self) -> bool:
         return self._dropped.get("takes_diagonal_steps", False)
 
+    @entry_point
     def __add__(self, other: "Penalty") -> "Penalty":
         """The sum of two penalties on the same x."""
         from jaxprox.penalties.calculus import add  # It is built on this class.
 
         return add(self, other)
 
+    @entry_point
     def __mul__(self, factor: ArrayLike) -> "Penalty":
         """The penalty times a number that is not negative."""
         from jaxprox.penalties.calculus import multiply
@@ -129,6 +132,7 @@ class Penalty(PenaltyFacts):
     def _stored_arguments(self) -> dict[str, Any]:
         return self._fields()
 
+    @entry_point
     def __call__(self, x: PyTree) -> Any:
         """h(x), summed over the leaves of x."""
         if is_joint(self):
@@ -140,6 +144,7 @@ class Penalty(PenaltyFacts):
             leaves = map(_as_leaf, jax.tree.leaves(x))
             return sum(_value(self._on(leaf), leaf) for leaf in leaves)
 
+    @entry_point
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         """The prox of each leaf. For a separable penalty, `step` may be shaped like x."""
         if is_joint(self):

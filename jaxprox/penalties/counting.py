@@ -25,7 +25,7 @@ class L0(Weighted):
         return jnp.sum(jnp.where(x == 0, 0, self.lam))
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        return jnp.where(x * x <= 2 * step * self.lam, 0, x)
+        return jnp.where((x * x <= 2 * step * self.lam) & (self.lam > 0), 0, x)
 
 
 class AtMost(Penalty):
@@ -40,6 +40,10 @@ class AtMost(Penalty):
         message = "k must be a non-negative whole number."
         return [Rule(message, lambda k: (k >= 0) & (k % 1 == 0), (self.k,))]
 
+    @property
+    def count(self) -> jax.Array:
+        return jnp.minimum(self.k, 2**30).astype(int)
+
 
 class Cardinality(AtMost):
     """The constraint that at most k entries are nonzero. A solve finds a stationary point.
@@ -51,8 +55,8 @@ class Cardinality(AtMost):
     takes_diagonal_steps = True
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
-        return indicator(jnp.count_nonzero(x) <= self.k, x)
+        return indicator(jnp.count_nonzero(x) <= self.count, x)
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         places = jnp.argsort(jnp.argsort(-(jnp.abs(x) / jnp.sqrt(step)).ravel()))
-        return jnp.where(places.reshape(x.shape) >= self.k, 0, x)
+        return jnp.where(places.reshape(x.shape) >= self.count, 0, x)

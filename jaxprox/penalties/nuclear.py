@@ -94,14 +94,14 @@ class Rank(AtMost):
 
     def leaf_value(self, x: jax.Array) -> jax.Array:
         sigma = _singular_values(x)
-        return indicator(jnp.sum(sigma > eps(x) ** (2 / 3) * sigma[0]) <= self.k, x)
+        return indicator(jnp.sum(sigma > eps(x) ** (2 / 3) * sigma[0]) <= self.count, x)
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         if not _is_tall(x):
             return self.leaf_prox(x.T, step).T
         left, sigma, right = jnp.linalg.svd(lax.stop_gradient(x), full_matrices=False)
         kept = jnp.arange(sigma.size, dtype=x.dtype) < self.k
-        return _as_truncated((left * (sigma * kept)[None, :]) @ right, x, kept)
+        return _as_truncated((left * jnp.where(kept, sigma, 0)[None, :]) @ right, x, kept)
 
 
 class Semidefinite(Penalty):

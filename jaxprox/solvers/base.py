@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxprox._core.arguments import default_tol, read_arguments
 from jaxprox._core.iteration import State
 from jaxprox._input.arrays import cast
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.layout import Layout
 from jaxprox._jax.module import Module
 from jaxprox._jax.types import DType, PenaltyTree, PyTree
@@ -31,17 +32,20 @@ class SolverState(Module):
         self._state, self.x, self.value = state, x, value
 
     @property
+    @entry_point
     def converged(self) -> jax.Array:
         """Whether x passes `minimize`'s stopping test, at its default tolerance."""
         tol = default_tol(self.value.dtype)
         return self._state.verified & (self.residual <= tol) & jnp.isfinite(self.value)
 
     @property
+    @entry_point
     def residual(self) -> jax.Array:
         """The measure that `minimize` compares with `tol`."""
         return self._state.residual
 
     @property
+    @entry_point
     def stats(self) -> Stats:
         """The work so far."""
         return self._state.stats
@@ -76,6 +80,7 @@ class Solver(InnerSolver):
             "use solvers.FISTA() or solvers.ProxNewton(), say, or leave AsPublished out."
         )
 
+    @entry_point
     def init(
         self,
         g: Objective,
@@ -91,6 +96,7 @@ class Solver(InnerSolver):
         state = stepping.init(self, read_arguments(g, h, x0, args, has_aux))
         return state.replace(aux=g(state.x, *args)[1]) if has_aux else state  # type: ignore[call-arg]
 
+    @entry_point
     def step(
         self,
         g: Objective,

@@ -6,6 +6,7 @@ Mehrotra's predictor and corrector drive each pair's product to zero. Proximal t
 in PIQP (Schwan, Jiang, Kuhn and Jones 2023), allow a singular Hessian and dependent rows.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import jax
@@ -145,7 +146,7 @@ def _typical(sizes: jax.Array, counted: jax.Array) -> jax.Array:
     """
     logs, mean = jnp.log(jnp.abs(sizes)), jnp.full((), -jnp.inf, sizes.dtype)
     for _ in range(2):
-        counted &= logs > mean + np.log(_NEGLIGIBLE)
+        counted &= logs > mean + math.log(_NEGLIGIBLE)
         total, count = reduce_together(
             sums=[jnp.where(counted, logs, 0), counted.astype(logs.dtype)]
         )

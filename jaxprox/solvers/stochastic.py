@@ -77,7 +77,7 @@ class _VarianceReduced(Solver):
         cost = work(
             function_evals=1,
             gradient_evals=2,
-            hessian_products=POWER_STEPS * unknown,
+            hessian_products=jnp.where(unknown, POWER_STEPS, 0),
             prox_evals=len(draws[0]),
         )
         point, dual = select(better, (point, dual), (start, state.dual))
