@@ -15,6 +15,11 @@ from jaxprox.penalties.groups import GroupLasso
 from jaxprox.penalties.separable import L1, magnitude
 
 
+def _unless_free(lam: ArrayLike, x: jax.Array, moved: jax.Array) -> jax.Array:
+    """With a weight of zero there is no kink at zero, and the prox has the derivative 1 there."""
+    return jnp.where((lam == 0) & (x == 0), x, moved)
+
+
 class _Folded(Weighted):
     """Slope lam up to |x| = knee·lam, falling linearly to 0 at |x| = gamma·lam."""
 
@@ -40,7 +45,7 @@ class _Folded(Weighted):
         low, high = jnp.where(soft < start, soft, start), jnp.where(size < end, end, size)
         low_cost, high_cost = (step * self._values(y) + (y - size) ** 2 / 2 for y in (low, high))
         jumping = jnp.where(low_cost <= high_cost, low, high)
-        return jnp.sign(x) * jnp.where(step < span, continuous, jumping)
+        return _unless_free(self.lam, x, jnp.sign(x) * jnp.where(step < span, continuous, jumping))
 
     def split(self) -> tuple[Penalty, Penalty]:
         return L1(self.lam), _Remainder(self)
@@ -118,7 +123,8 @@ class LogSum(Weighted):
         square = (size + self.eps) ** 2 - 4 * step * self.lam
         root = (size - self.eps + safe_sqrt(jnp.maximum(square, 0))) / 2
         gains = step * self._values(jnp.abs(root)) + root * (root / 2 - size) < 0
-        return jnp.where((square > 0) & (root > 0) & gains, jnp.sign(x) * root, 0 * x)
+        moved = jnp.where((square > 0) & (root > 0) & gains, jnp.sign(x) * root, 0 * x)
+        return _unless_free(self.lam, x, moved)
 
     def split(self) -> tuple[Penalty, Penalty]:
         return L1(self._slope), _Remainder(self)
@@ -162,9 +168,8 @@ class _FoldedGroups(Penalty):
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         norms = self.convex.groups.norms(x)
-        return x * self.convex.groups.spread(
-            quotient(self.on_norms.leaf_prox(norms, step), norms), x
-        )
+        factors = quotient(self.on_norms.leaf_prox(norms, step), norms)
+        return x * self.convex.groups.spread(jnp.where(self.convex.lam == 0, 1, factors), x)
 
     def split(self) -> tuple[Penalty, Penalty]:
         return self.convex, _GroupRemainder(self)

@@ -10,7 +10,7 @@ from jax import lax
 from jaxprox._input.arrays import as_parameter, cast
 from jaxprox._input.rules import nonnegative
 from jaxprox._jax.module import Rule
-from jaxprox._jax.numerics import eps, largest
+from jaxprox._jax.numerics import eps, largest, some
 from jaxprox._jax.tangents import straight_through
 from jaxprox._jax.types import ArrayLike, DType, Shape
 from jaxprox._linalg.ordering import by_falling_size
@@ -88,13 +88,20 @@ class SLOPE(Penalty):
         return jnp.sum(self.lam * magnitude(x).ravel()[by_falling_size(x.ravel())])
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        sizes = jnp.abs(x).ravel()
+        # A zero counts as positive, so that it has a derivative where nothing holds it.
+        signs = jnp.where(x < 0, -1, 1).astype(x.dtype)
+        sizes = (signs * x).ravel()
         order = by_falling_size(sizes)
         excess = sizes[order] - step * self.lam
         # Past the last positive excess all is zero, and a level tail takes no work to pool.
         index = jnp.arange(sizes.size)
         tail = index > jnp.max(jnp.where(excess <= 0, -1, index))
         excess = jnp.where(tail, -lax.stop_gradient(sizes[order[0]]), excess)
-        pooled = -taut_string(-excess, jnp.ones_like(sizes), 0.0, np.inf)
+        # Equal sizes with equal weights are a tie but no kink.
+        pooled = -taut_string(-excess, jnp.ones_like(sizes), 0.0, np.inf, loose=True)
+        pooled = jnp.where(pooled <= 0, 0, pooled)
+        # Nor is a zero with no weight, unless it may trade places with another that has one.
+        free = (pooled == 0) & ~some((pooled == 0) & (self.lam > 0))
+        pooled = straight_through(pooled, jnp.where(free, sizes[order], pooled))
         sizes = jnp.zeros_like(sizes).at[order].set(pooled, unique_indices=True).reshape(x.shape)
-        return jnp.where(sizes <= 0, 0, jnp.sign(x) * sizes)
+        return straight_through(jnp.where(sizes == 0, 0, signs * sizes), signs * sizes)

@@ -182,5 +182,8 @@ class LInf(Penalty):
         # What is cut off, over the step, is the nearest point of an ℓ1 ball (Moreau's identity).
         sizes = jnp.abs(x)
         cut = (_onto_simplex(sizes / step, 1 / step, self.lam) > 0) | (sizes == jnp.max(sizes))
-        level = (jnp.sum(cut * sizes / step) - self.lam) / jnp.sum(cut / step)
-        return jnp.where(level <= 0, 0, jnp.where(cut, jnp.sign(x) * level, x))
+        level = (jnp.sum(sizes / step, where=cut) - self.lam) / jnp.sum(1 / step, where=cut)
+        # With a weight of zero, entries of one size are a tie but no kink.
+        apart = x - jnp.sign(x) * self.lam / jnp.sum(1 / step, where=cut)
+        pooled = jnp.where(level <= 0, 0, jnp.sign(x) * level)
+        return jnp.where(cut, jnp.where(self.lam == 0, apart, pooled), jnp.where(level <= 0, 0, x))

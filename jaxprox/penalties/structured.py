@@ -60,7 +60,7 @@ class _AlongVector(OfDifferences):
         return self.lam * jnp.sum(magnitude(jnp.diff(x)))
 
     def leaf_prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        return taut_string(x, 1 / step, self.lam, self.lam)
+        return taut_string(x, 1 / step, self.lam, self.lam, loose=self.lam == 0)
 
 
 class _Variation(Coupled):

@@ -6,7 +6,9 @@ import pytest
 from sklearn.isotonic import isotonic_regression
 
 from jaxprox import penalties
+from jaxprox._jax.control import repeat
 from jaxprox._jax.platform import as_accelerator
+from jaxprox._linalg import taut_string as string
 from jaxprox._linalg.taut_string import taut_string
 from tests.support import close
 
@@ -45,3 +47,50 @@ def test_long_ordered_proxes_far_from_zero_in_float32(accelerator, drift):
         flat, rising = (h.prox(u) for h in (penalties.TotalVariation(1.0), penalties.Isotonic()))
     close(rising, isotonic_regression(u.astype(float)), atol=0.01)
     close(flat, penalties.TotalVariation(1.0).prox(u.astype(float)), atol=0.01)
+
+
+@pytest.mark.parametrize("tube", [(0.1, 0.1), (2.0, 2.0), (0.0, np.inf)])
+def test_an_oscillating_signal_is_split_in_few_rounds(tube, monkeypatch):
+    k, rounds = np.arange(4000), []
+
+    def counting(body, value, at_all=True):
+        def counted(both):
+            value, going = body(both[0])
+            return (value, both[1] + 1), going
+
+        value, count = repeat(counted, (value, 0), at_all)
+        rounds.append(count)
+        return value
+
+    @jax.jit
+    def at_once(u):
+        with monkeypatch.context() as patch:
+            patch.setattr(string, "repeat", counting)
+            jumps = string._at_once(u, 1 + 0 * u, *np.array(tube))
+        return string._fitted(u, 1 + 0 * u, *np.array(tube), jumps), rounds.pop()
+
+    for u in 1.0 * (k % 2), (-1.0) ** k * (1 + k / 200), (-0.998) ** k, -(k % 7) / 7:
+        x, count = at_once(u)
+        assert count <= 25
+        close(taut_string(u, np.ones(4000), *np.array(tube)), x, 1e-10)
+        dual = np.cumsum(x - u)
+        assert -tube[1] - 1e-9 < dual.min() and dual.max() < tube[0] + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("h", "u", "jacobian"),
+    [
+        (penalties.SLOPE([1.0, 1.0]), [3.0, 3.0], np.eye(2)),
+        (penalties.SLOPE([2.0, 1.0]), [3.0, -3.0], [[0.5, -0.5], [-0.5, 0.5]]),
+        (penalties.SLOPE([1.0, 0.0]), [3.0, 0.0], np.eye(2)),
+        (penalties.SLOPE([1.0, 0.0]), [0.5, 0.0], np.zeros((2, 2))),
+        (penalties.TotalVariation(0.0), [3.0, 3.0], np.eye(2)),
+        (penalties.LInf(0.0), [3.0, 3.0], np.eye(2)),
+        (penalties.MCP(0.0), [3.0, 0.0], np.eye(2)),
+    ],
+)
+def test_a_tie_that_is_no_kink_has_the_true_jacobian(h, u, jacobian):
+    close(_jacobian(h, np.array(u)), np.array(jacobian))
+
+
+_jacobian = jax.jit(lambda h, u: jax.jacobian(h.prox)(u))
