@@ -1,5 +1,7 @@
 """Linear models for labels."""
 
+import functools
+import math
 from typing import Any
 
 import jax
@@ -102,6 +104,19 @@ class Logistic(_ClassificationLoss):
         return jnp.where(mixed, -y * jnp.log(y) - (1 - y) * jnp.log1p(-y), 0)
 
 
+def _continued_fraction(terms: int) -> tuple[list[float], ...]:
+    """1 + u/(1 + 2u/(1 + 3u/…)) as a ratio of two polynomials, from their highest powers down."""
+    top = bottom = np.polynomial.Polynomial([1.0])
+    for k in range(terms, 0, -1):
+        top, bottom = top + np.polynomial.Polynomial([0, k]) * bottom, top
+    return tuple(each.coef[::-1].tolist() for each in (top, bottom))
+
+
+# For each width of float, the margin from which that many terms are exact to rounding. Nearer to
+# zero, the curvature by autodiff loses no more than the fourth power of that.
+_LAPLACE, _NORMAL_TAIL = _continued_fraction(16), {4: 2.5, 8: 6.0}
+
+
 class Probit(Binary):
     """Probit regression: the mean of −log Φ(yz), where Φ is the normal distribution function.
 
@@ -118,9 +133,19 @@ class Probit(Binary):
 
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
         margin = jnp.where(y > 0, z, -z)
-        # `log_ndtr` alone rounds the small losses of sure rows, which are all that they count by.
-        sure = -jnp.log1p(-jax.scipy.special.ndtr(-jnp.where(margin > 0, margin, 0)))
-        return jnp.where(margin > 0, sure, -jax.scipy.special.log_ndtr(margin))
+        start = _NORMAL_TAIL[z.dtype.itemsize]
+        far, sure = margin < -start, margin > 0
+        # The smaller of Φ and 1 − Φ, so that a sure row keeps the tiny loss that it counts by.
+        tail = jax.scipy.special.ndtr(jnp.where(far, 0, jnp.where(sure, -margin, margin)))
+        near = jnp.where(sure, -jnp.log1p(-tail), -jnp.log(jnp.where(sure, 1, tail)))
+        return jnp.where(far, _far_normal_tail(jnp.where(far, -margin, start)), near)
+
+
+def _far_normal_tail(t: jax.Array) -> jax.Array:
+    """−log Φ(−t), by Laplace's continued fraction. Nothing cancels in its derivatives."""
+    u = (1 / t) ** 2
+    top, bottom = (functools.reduce(lambda a, c: a * u + c, each, 0 * u) for each in _LAPLACE)
+    return t * t / 2 + math.log(2 * math.pi) / 2 + jnp.log(t) + jnp.log(top / bottom)
 
 
 class SquaredHinge(Binary):

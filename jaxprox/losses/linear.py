@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._jax.control import precise
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.numerics import along_rows
 from jaxprox._jax.types import (
     ArrayLike,
@@ -75,9 +76,11 @@ class LinearModel(RowLoss):
     def spread(self, h: PenaltyTree) -> PyTree:
         return Coefficients.spread(h) if self.intercept else h
 
+    @entry_point
     def __call__(self, x: PyTree) -> jax.Array:
         return prediction.mapped(self.conform("x", x), (self,), function=prediction.value, axes=0)
 
+    @entry_point
     def predict(self, x: PyTree, X: MatrixLike = None, offset: ArrayLike = None) -> jax.Array:
         """The mean response: probabilities, expected counts, or Cox's relative risk.
 
@@ -92,6 +95,7 @@ class LinearModel(RowLoss):
         """
         return self._for_each(x, prediction.mean_response, prediction.on_rows(self, X, offset))
 
+    @entry_point
     def deviance(self, x: PyTree) -> jax.Array:
         """Twice the loss's excess over that of a perfect fit, for one x or a stack of them.
 
@@ -115,6 +119,12 @@ class LinearModel(RowLoss):
         """The loss of a perfect fit. The deviance is twice the excess over it."""
         terms = self.least_row_loss(self.y)
         return jnp.sum(along_rows(self.weights, terms) * terms)
+
+    def excess(self, predictions: jax.Array) -> jax.Array:
+        """That of `total` over `saturated`."""
+        if type(self).row_excess is RowLoss.row_excess:  # The loss need not be a sum over rows.
+            return self.total(predictions) - self.saturated()
+        return self._mean(self.row_excess, predictions, slice(None))
 
     @property
     def observed(self) -> jax.Array:

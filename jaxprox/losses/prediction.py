@@ -64,4 +64,4 @@ def value(x: PyTree, g: "LinearModel") -> jax.Array:
 
 
 def deviance(x: PyTree, g: "LinearModel") -> jax.Array:
-    return 2 * (value(x, g) - g.saturated())
+    return 2 * g.excess(g.linear_part(x))

@@ -58,7 +58,7 @@ class StudentT(ResidualLoss):
         return [*super().rules(), above("nu", self.nu)]
 
     def row_loss(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        r = jnp.abs(z - y) / jnp.sqrt(self.nu)
-        far = r * r * jnp.finfo(r.dtype).eps > 1  # There the 1 is lost, and r² could overflow.
-        near = jnp.where(far, 0, z - y)
-        return jnp.where(far, 2 * jnp.log(jnp.where(far, r, 1)), jnp.log1p(near * near / self.nu))
+        r = z - y
+        far = r * r * jnp.finfo(r.dtype).eps > self.nu  # The 1 is lost, and r² could overflow.
+        near, logs = jnp.where(far, 0, r), 2 * jnp.log(jnp.abs(jnp.where(far, r, 1)))
+        return jnp.where(far, logs - jnp.log(self.nu), jnp.log1p(near * near / self.nu))

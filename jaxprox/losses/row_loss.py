@@ -1,5 +1,6 @@
 """A linear model's formula, and what is known of it beyond what autodiff can tell."""
 
+from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -55,13 +56,22 @@ class RowLoss(LinearData):
 
     def total(self, predictions: jax.Array, rows: Rows = slice(None)) -> jax.Array:
         """The loss, or the share of it from some rows, given X·coef + intercept for them."""
+        return self._mean(self.row_loss, predictions, rows)
+
+    def row_excess(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        """Half of each row's deviance. A closed form keeps digits that this difference loses."""
+        return self.row_loss(z, y) - self.least_row_loss(y)
+
+    def _mean(
+        self, of_row: Callable[..., jax.Array], predictions: jax.Array, rows: Rows
+    ) -> jax.Array:
         z, y = self.with_offset(predictions, rows), self.y[rows]
         if self.sample_weight is None:
-            return sum_of_costly(self.row_loss(z, y)) / len(self.y)
-        weights, terms = self.weights[rows], self.row_loss(lax.stop_gradient(z), y)
+            return sum_of_costly(of_row(z, y)) / len(self.y)
+        weights, terms = self.weights[rows], of_row(lax.stop_gradient(z), y)
         # A row of weight zero must not spoil the sum by overflowing.
         spoilt = along_rows(weights == 0, terms) & ~(jnp.abs(terms) < jnp.finfo(z.dtype).max ** 0.5)
-        terms = self.row_loss(jnp.where(along_rows(spoilt, z), 0, z), y)
+        terms = of_row(jnp.where(along_rows(spoilt, z), 0, z), y)
         return sum_of_costly(along_rows(weights, terms) * terms)
 
     def least_row_loss(self, y: jax.Array) -> jax.Array:
