@@ -1,12 +1,13 @@
 """Scores of predictions for held-out rows, with the values that `cv.glmnet` gives them."""
 
+import math
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._jax.numerics import along_rows
+from jaxprox._jax.numerics import along_rows, eps, quotient
 from jaxprox.losses.cox import Cox
 from jaxprox.losses.linear import LinearModel
 
@@ -76,18 +77,24 @@ def score(measure: str | None, held: HeldOut, z: jax.Array) -> jax.Array:
             share, classes = jnp.maximum(y, 0), z.ndim > y.ndim
             wrong = jnp.argmax(z, axis=1) != y if classes else jnp.where(z > 0, 1 - share, share)
             value = held.mean(wrong.astype(z.dtype))
-        case "auc":
-            value = _auc(lax.stop_gradient(z), jnp.maximum(y, 0), held.weights)
         case _:
-            value = _concordance(held, lax.stop_gradient(z))
+            right, pairs = ordered_pairs(measure, held, lax.stop_gradient(z))
+            value = jnp.where(pairs > 0, quotient(right, pairs), 0.5)
     return jnp.where(jnp.isnan(jnp.sum(z)), jnp.nan, value)
 
 
+def ordered_pairs(measure: str, held: HeldOut, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The weight of the pairs of rows that z puts in the right order, and of all that have one."""
+    if measure == "auc":
+        return _auc(z, jnp.maximum(held.y, 0), held.weights)
+    return _concordance(held, z)
+
+
 def _excess(g: LinearModel, z: jax.Array, y: jax.Array) -> jax.Array:
-    loss = g.row_loss(z, y)
-    if g.is_cross_entropy:
-        loss = jnp.clip(loss, -jnp.log1p(-_LEAST_PROBABILITY), -jnp.log(_LEAST_PROBABILITY))
-    return loss - g.least_row_loss(y)
+    if not g.is_cross_entropy:
+        return g.row_excess(z, y)
+    least, most = -math.log1p(-_LEAST_PROBABILITY), -math.log(_LEAST_PROBABILITY)
+    return jnp.clip(g.row_loss(z, y), least, most) - g.least_row_loss(y)
 
 
 def _below(keys: jax.Array, weights: jax.Array, *bounds: jax.Array) -> list[jax.Array]:
@@ -101,19 +108,19 @@ def _ranks(values: jax.Array) -> jax.Array:
     return jnp.searchsorted(jnp.sort(values), values).astype(jnp.int32)
 
 
-def _auc(z: jax.Array, positive: jax.Array, weights: jax.Array) -> jax.Array:
-    """The chance that a positive row scores above a negative one. Ties count a half."""
+def _auc(z: jax.Array, positive: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A positive row should score above a negative one. Ties count a half."""
     ranks, (yes, no) = _ranks(z), (weights * positive, weights * (1 - positive))
-    return yes @ sum(_below(ranks, no, ranks, ranks + 1)) / (2 * jnp.sum(yes) * jnp.sum(no))
+    return yes @ sum(_below(ranks, no, ranks, ranks + 1)) / 2, jnp.sum(yes) * jnp.sum(no)
 
 
-def _concordance(held: HeldOut, z: jax.Array) -> jax.Array:
-    """Harrell's C: the chance that an event has a higher risk than a row that outlives it."""
+def _concordance(held: HeldOut, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Harrell's C: an event should have a higher risk than a row that outlives it."""
     g = cast(Cox, held.g)
     events, ranks = held.weights * held.y, _ranks(z)
     # A row censored at the time of an event outlives it, and one that enters then does not.
     time = g.time_rank[held.rows]
-    ends = [(2 * time + (held.y == 0), held.weights)]
+    ends = [(2 * time + (held.y == 0).astype(time.dtype), held.weights)]
     if g.start_rank is not None:
         ends.append((2 * g.start_rank[held.rows] + 1, -held.weights))
     keys, weights = map(jnp.concatenate, zip(*ends, strict=True))
@@ -121,7 +128,10 @@ def _concordance(held: HeldOut, z: jax.Array) -> jax.Array:
     later = jnp.searchsorted(-keys[order], -2 * time)
     weights, their_ranks = weights[order], jnp.tile(ranks, len(ends))[order]
     lower = sum(_in_prefix_below(their_ranks, weights, later, r) for r in (ranks, ranks + 1))
-    return events @ lower / (2 * events @ jnp.cumulative_sum(weights, include_initial=True)[later])
+    at_risk = jnp.cumulative_sum(weights, include_initial=True)[later]
+    if g.start_rank is not None:  # Rows that were added and taken out again leave their rounding.
+        at_risk = jnp.where(at_risk > 8 * eps(z) * jnp.sum(held.weights), at_risk, 0)
+    return events @ lower / 2, events @ at_risk
 
 
 def _in_prefix_below(

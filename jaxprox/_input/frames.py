@@ -1,12 +1,13 @@
 """Data frames and series, which are recognised by their attributes and never imported."""
 
 import re
-import warnings
+import sys
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from jaxprox._jax.entry import warn
 from jaxprox._jax.types import ArrayLike, MatrixLike
 
 _AS_INDICATORS = (
@@ -51,8 +52,10 @@ def _require_column(name: str, dtype: Any, values: Any) -> None:
 
 def require_no_missing(name: str, value: ArrayLike) -> None:
     """Refuse a data frame with missing values, by the names of their columns."""
-    labels = column_labels(value)
-    missing = [] if labels is None else list(labels[np.asarray(value.isna().any(), bool)])
+    if (labels := column_labels(value)) is None:
+        return
+    gaps = value.isna() if hasattr(value, "iloc") else np.isnan(np.asarray(value, float))
+    missing = [label for label, gap in zip(labels, gaps.any(axis=0), strict=True) if gap]
     if missing:
         listed = ", ".join(map(repr, missing[:5])) + ", …" * (len(missing) > 5)
         raise ValueError(
@@ -101,7 +104,10 @@ def row_labels(value: ArrayLike) -> Any:
 
 
 def column_labels(value: ArrayLike) -> Any:
-    return value.columns if hasattr(value, "iloc") and _is_frame(value) else None
+    """Those of a frame of pandas or Polars, or of an Arrow table, else `None`."""
+    if not (_is_frame(value) or hasattr(type(value), "column_names")):
+        return None
+    return value.column_names if hasattr(type(value), "column_names") else value.columns
 
 
 def require_same_columns(fitted: Any, given: Any) -> None:
@@ -121,10 +127,10 @@ def warn_if_reordered(labels: dict[str, Any]) -> None:
     known = [(name, index) for name, index in labels.items() if index is not None]
     for name, index in known[1:]:
         first, wanted = known[0]
+        wanted = sys.modules["pandas"].Index(wanted) if isinstance(wanted, list) else wanted
         same = len(index) == len(wanted) and not index.equals(wanted) and index.isin(wanted).all()
         if same and wanted.isin(index).all():
-            warnings.warn(
+            warn(
                 f"The index of {name} has the labels of {first} in another order. They are matched "
-                f"by position; to match them by label, use .reindex or .loc on {name}.",
-                stacklevel=4,
+                f"by position; to match them by label, use .reindex or .loc on {name}."
             )

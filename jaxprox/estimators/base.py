@@ -21,11 +21,12 @@ from jaxprox._input.frames import (
     warn_if_reordered,
     without_categories,
 )
+from jaxprox._jax.entry import unguarded
 from jaxprox._jax.layout import structure_of
 from jaxprox._jax.platform import has_float64
 from jaxprox._jax.types import ArrayLike, MatrixLike, PenaltyTree
 from jaxprox.losses.linear import LinearModel
-from jaxprox.solution import ConvergenceWarning, Solution
+from jaxprox.solution import ConvergenceWarning, Solution, Status
 from jaxprox.solve import WARNING_CATEGORY, minimize
 from jaxprox.solvers.base import Solver
 
@@ -44,7 +45,7 @@ def solving() -> Iterator[None]:
     """For this thread only, allow float64 if the device has it, and warn as scikit-learn does."""
     token = WARNING_CATEGORY.set(_Warning)
     try:
-        with jax.enable_x64(has_float64()):
+        with jax.enable_x64(has_float64()), unguarded():
             yield
     finally:
         WARNING_CATEGORY.reset(token)
@@ -140,6 +141,8 @@ class LinearEstimator(BaseEstimator):
 
     def _keep(self, solution: Solution) -> None:
         x = jax.tree.map(np.array, solution.x)
+        if int(solution.status) == Status.NONFINITE:  # It has warned. scikit-learn too gives 0.
+            x = jax.tree.map(np.zeros_like, x)
         coef, intercept = x if self.fit_intercept else (x, np.zeros(x.shape[1:], x.dtype))
         self.coef_, self.intercept_ = coef.T, intercept[()]
         self.n_iter_ = max(int(solution.stats.iterations), 1)
@@ -156,6 +159,15 @@ class LinearEstimator(BaseEstimator):
         check_is_fitted(self)
         X = read_table(self, X, accept_sparse=_SPARSE, reset=False)
         return X @ self.coef_.T + self.intercept_
+
+
+class ElasticNetPenalty:
+    l1_ratio: Any
+
+    @property
+    def penalty(self) -> str:
+        """`"l1"`, `"l2"` or `"elasticnet"`. `SelectFromModel` goes by it."""
+        return "l1" if self.l1_ratio == 1 else "l2" if self.l1_ratio == 0 else "elasticnet"
 
 
 class Regressor(RegressorMixin, LinearEstimator):

@@ -5,16 +5,19 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxprox._input.arrays import as_data, as_real, pad_to
+from jaxprox._input.arrays import as_real, pad_to
 from jaxprox._input.frames import row_labels, warn_if_reordered
+from jaxprox._input.labels import Names, numbered, numbered_as
 from jaxprox._input.rules import finite
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.module import Rule, enforce, is_traced
 from jaxprox._jax.numerics import eps, plus_diagonal, quotient, sum_of
-from jaxprox._jax.program import program
 from jaxprox._jax.sharding import may_be_sharded
 from jaxprox._jax.types import ArrayLike, MatrixLike, PyTree, Rows
 from jaxprox.losses.base import Parametrization
+from jaxprox.losses.event_times import in_ranks, reached
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.prediction import on_rows
 from jaxprox.losses.predictor import LinearPredictor
@@ -23,6 +26,7 @@ from jaxprox.operators.base import HasGram
 from jaxprox.operators.dense import gram_of
 from jaxprox.operators.intercept import centred
 
+RULES = "breslow", "efron"
 _OF_TIME = "time", "time_rank", "start", "start_rank", "entry", "strata"
 
 
@@ -36,7 +40,8 @@ class Cox(LinearModel):
 
     Args:
         X: As in `LinearModel`.
-        time: When each row had its event or was censored.
+        time: When each row had its event or was censored. Times that differ only
+            by rounding are tied.
         event: 1 for an event, 0 for censoring.
         ties: `"breslow"`, or `"efron"`, which takes the events that share a time out of the risk
             set by equal fractions.
@@ -86,7 +91,7 @@ class Cox(LinearModel):
                 f"{type(self).__name__} defines row_loss, but Cox's loss is not a sum of such "
                 "terms; derive from losses.LinearModel, or pass a function as g."
             )
-        if ties not in ("breslow", "efron"):
+        if ties not in RULES:
             raise ValueError(f"ties must be 'breslow' or 'efron', but is {ties!r}.")
         if options.get("intercept"):
             raise ValueError("intercept must be False: Cox's likelihood ignores a constant.")
@@ -97,18 +102,16 @@ class Cox(LinearModel):
         enforce([finite("time", time)] if time.size else [])
         super().__init__(X, event, **options)
         self.ties = ties
-        self.time = self.per_row("time", time, self.y.dtype)
-        # Ranked as given, since rounding to X's dtype could tie times that differ.
-        time = time.ravel()
+        self.per_row("time", time, self.y.dtype)
+        self.time = _own_copy(time)
         if start is not None:
-            start = as_real("start", start)
-            self.start = self.per_row("start", start, self.y.dtype)
-            start = start.ravel()
+            self.per_row("start", start := as_real("start", start), self.y.dtype)
+            self.start = _own_copy(start)
         if strata is not None:
-            self.strata, self.stratum_names = _numbered(strata, len(self.y))
-        keys = time, start, self.strata
-        vars(self).update((_ranked_under_trace if is_traced(keys) else _ranked)(*keys))
+            self.strata, self.stratum_names = numbered("strata", strata, len(self.y))
+        vars(self).update(in_ranks(self.time, self.start, self.strata))
 
+    @entry_point
     def survival(
         self,
         x: PyTree,
@@ -117,10 +120,11 @@ class Cox(LinearModel):
         *,
         offset: ArrayLike = None,
         strata: ArrayLike = None,
+        baseline: str = "breslow",
     ) -> jax.Array:
         """The probability of surviving beyond each time, for each row of X.
 
-        It is exp(−H(t)·exp(z)), where H is Breslow's estimate of the cumulative baseline hazard.
+        It is exp(−H(t)·exp(z)), where H is the estimate of the cumulative baseline hazard.
 
         Args:
             x: A solution's x, or a stack of them, whose axes then come first.
@@ -128,22 +132,23 @@ class Cox(LinearModel):
             times: A vector, in any order.
             offset: For the new rows, if the model has one.
             strata: For the new rows, if the model has them.
+            baseline: The rule for tied events in H: `"breslow"`, or `"efron"`, which is R's
+                default. It need not be the model's `ties`.
 
         >>> g = losses.Cox([[0.0], [0.0]], time=[1.0, 2.0], event=[1, 0])
         >>> -jnp.log(g.survival(jnp.zeros(1), [[0.0]], [1.5, 2.5])).round(3)  # H
         Array([[0.5, 0.5]], dtype=float32)
         """
-        new, times = on_rows(self, X, offset), as_data("times", times, self.y.dtype).ravel()
+        new, times = on_rows(self, X, offset), as_real("times", times).ravel()
         enforce([Rule("times has NaN entries.", lambda t: t == t, (times,))])
-        if (self.strata is None) != (strata is None) and (X is not None or strata is not None):
-            raise ValueError("strata must be given for the new rows just if the model has strata.")
-        if strata is not None:
-            names = {name: k for k, name in enumerate(self.stratum_names or ())}
-            labels = _plain_labels(np.broadcast_to(strata, new.X.shape[:1]))
-            if unknown := [label for label in labels if label not in names]:
-                raise ValueError(f"strata holds {unknown[0]!r}, which the model's strata do not.")
-            new = new.replace(strata=np.array([names[label] for label in labels], np.int32))
-        return self._for_each(x, _survival, self, new, times)
+        if not times.size:
+            raise ValueError("times is empty.")
+        check_baseline(baseline)
+        if X is not None or strata is not None:
+            names = None if self.strata is None else self.stratum_names or ()
+            new = new.replace(strata=strata_of_new_rows(strata, new.X.shape[0], names))
+        model = self.replace(ties=baseline)
+        return self._for_each(x, _survival, model, new, reached(self.time, times))
 
     def rules(self) -> list[Rule]:
         message = "event must hold 1 for an event and 0 for censoring."
@@ -171,10 +176,10 @@ class Cox(LinearModel):
 
     def parametrize(self, free: tuple[bool, ...]) -> Parametrization:
         # A constant in z changes nothing but the rounding.
-        X = centred(self.X, self.centres())[0]
+        X = centred(self.X, centre := self.centres())[0]
         # A Hessian matrix takes all of X in the order of time, and a product only one vector.
         g = LinearPredictor(self.prepared().replace(X=X))
-        return Parametrization(g.replace(matrix_free=may_be_sharded(X)))
+        return Parametrization(g.replace(matrix_free=may_be_sharded(X)), centre=centre)
 
     def prepared(self) -> Self:
         return self.replace(_risk_sets=self.risk_sets)
@@ -232,8 +237,10 @@ class Cox(LinearModel):
         return z - quotient(*sums)[self.strata]
 
     @property
-    def observed(self) -> jax.Array:
-        return jnp.column_stack([self.time, self.y])
+    def observed(self) -> ArrayLike:
+        if is_traced(self.time, self.y):
+            return jnp.column_stack([jnp.asarray(a, float) for a in (self.time, self.y)])
+        return np.column_stack([self.time, self.y])
 
     def saturated(self) -> jax.Array:
         return self.risk_sets.saturated()
@@ -243,59 +250,37 @@ class Cox(LinearModel):
         return self.weights * self.y
 
 
-def _ranked(time: ArrayLike, start: ArrayLike, strata: ArrayLike) -> dict[str, ArrayLike]:
-    """The rows' order, by stratum and then latest first, and numbers for their times."""
-    xp: Any = jnp if is_traced(time, start, strata) else np
-    time, n = xp.asarray(time), len(time)
-    ascending, order = xp.sort(time), xp.argsort(time)[::-1].astype("int32")
-    if strata is not None:
-        order = order[xp.argsort(strata[order], stable=True)]
-    strata = xp.zeros(n, "int32") if strata is None else strata
-    ranks = xp.searchsorted(ascending, time).astype("int32")
-    changes = (xp.diff(ranks[order]) != 0) | (xp.diff(strata[order]) != 0)
-    tie = xp.concatenate([xp.zeros(1, "int32"), xp.cumsum(changes, dtype="int32")])
-    fields = {"order": order, "tie": tie, "time_rank": ranks}
-    if start is None:
-        return fields
-    before = xp.searchsorted(ascending, xp.asarray(start), "right").astype("int32") - 1
-    # Among the times, each start goes ahead of those that it is not before.
-    keys = -xp.concatenate([before, ranks[order]]), xp.concatenate([strata, strata[order]])
-    merged, new = xp.lexsort(keys), xp.concatenate([xp.zeros(n, bool), xp.ones(1, bool), changes])
-    entry = xp.cumsum(new[merged], dtype="int32")[xp.argsort(merged)[:n]]
-    return fields | {"start_rank": before, "entry": entry}
+def check_baseline(baseline: str) -> None:
+    if baseline not in RULES:
+        raise ValueError(f"baseline must be 'breslow' or 'efron', but is {baseline!r}.")
 
 
-_ranked_under_trace = program(_ranked)
+def strata_of_new_rows(strata: ArrayLike, n: int, names: Names | None) -> ArrayLike:
+    """Their numbers in a model whose strata have these names, or `None` if it has no strata."""
+    if (names is None) != (strata is None):
+        raise ValueError("strata must be given for the new rows just if the model has strata.")
+    return None if names is None else numbered_as("strata", strata, n, names)
 
 
-def _numbered(strata: ArrayLike, n: int) -> tuple[ArrayLike, tuple[Any, ...] | None]:
-    """Each row's stratum as a number from 0, and the labels of those, unless they are traced."""
-    if np.shape(strata) != (n,):
-        raise ValueError(f"strata has shape {np.shape(strata)}; pass a label for each of {n} rows.")
-    if is_traced(strata):
-        return jnp.unique(strata, return_inverse=True, size=n)[1].astype(jnp.int32), None
-    try:
-        names, numbers = np.unique(np.asarray(strata), return_inverse=True)
-        missing = bool(np.any(names != names))
-    except TypeError:
-        missing = True
-    if missing:
-        raise ValueError("strata must hold labels of one kind, with none missing.")
-    return numbers.astype(np.int32), tuple(_plain_labels(names))
+def _own_copy(times: ArrayLike) -> ArrayLike:
+    """On the host float64 stays so, which in JAX it may not."""
+    return times.ravel() if isinstance(times, jax.Array) else times.flatten()
 
 
-def _plain_labels(labels: np.ndarray) -> list[Any]:
-    return [a if isinstance(a, int | float | str) else str(a) for a in labels.tolist()]
-
-
-def _survival(x: PyTree, g: Cox, new: Cox, times: jax.Array) -> jax.Array:
-    z, sets = g.with_offset(g.linear_part(x)), g.risk_sets
-    centre = g.weights @ z  # So that neither factor overflows.
-    jumps, order = jnp.exp(sets.log_hazards(z - centre)), jnp.argsort(times)
-    first = jnp.searchsorted(times[order], g.time[sets.order])
+def _survival(x: PyTree, g: Cox, new: Cox, counts: jax.Array) -> jax.Array:
+    """At the times which so many of the model's own have reached. All is done in logarithms."""
+    z, order = g.with_offset(g.linear_part(x)), jnp.argsort(counts)
+    centre = g.weights @ z  # It cancels, and would only take digits.
+    # A finite stand-in for the logarithm of zero keeps the derivatives finite.
+    largest, sets = jnp.finfo(z.dtype).max, g.risk_sets
+    jumps = jnp.maximum(sets.log_hazards(z - centre), -largest / 4)
+    first = jnp.searchsorted(counts[order], g.time_rank[sets.order], "right")
     stratum = jnp.zeros_like(first) if g.strata is None else g.strata[sets.order]
-    count = 1 if g.strata is None else len(g.stratum_names or z)
-    hazards = jnp.zeros((count, times.size), z.dtype).at[stratum, first].add(jumps, mode="drop")
-    hazards = jnp.cumsum(hazards, axis=1)[:, jnp.argsort(order)]
-    risks = jnp.exp(new.with_offset(new.linear_part(x)) - centre).astype(z.dtype)[:, None]
-    return jnp.exp(-risks * (hazards if g.strata is None else hazards[new.strata]))
+    shape = 1 if g.strata is None else len(g.stratum_names or z), counts.size + 1
+    peaks = jnp.full(shape, -largest / 4).at[stratum, first].max(lax.stop_gradient(jumps))
+    sums = jnp.zeros_like(peaks).at[stratum, first].add(jnp.exp(jumps - peaks[stratum, first]))
+    logs = lax.cumlogsumexp(peaks + jnp.log(jnp.where(sums > 0, sums, 1)), axis=1)
+    logs = logs[:, jnp.argsort(order)]
+    risks = (new.with_offset(new.linear_part(x)) - centre).astype(z.dtype)[:, None]
+    logs = risks + (logs if g.strata is None else logs[new.strata])
+    return jnp.exp(-jnp.exp(jnp.minimum(logs, jnp.log(largest) / 2)))

@@ -1,10 +1,10 @@
 """The sums over risk sets in Cox's partial likelihood."""
 
+import math
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxprox._jax.control import when_or_select
@@ -35,7 +35,7 @@ class _Efron(NamedTuple):
         """The share of Breslow's sum that is left, and the share of that which `before` gives."""
         ratio = quotient(totals[self.before], totals[self.last])
         fall = jnp.exp(jnp.where(self.earlier, peak[self.before] - peak[self.last], 0))
-        outside = self.fraction * self.earlier * ratio * fall
+        outside = jnp.where(self.earlier, self.fraction * ratio * fall, 0)
         left = 1 - self.fraction + outside
         return left, outside / left
 
@@ -116,18 +116,27 @@ class RiskSets(NamedTuple):
     def _loss_with_late_entry(self, z: jax.Array) -> jax.Array:
         logs = self._log_sums(z)
         terms = self.ending * logs - self.events * z
-        if efron := self.efron:
-            happened = self.events > 0
-            shares = self.weights * happened * jnp.exp(jnp.where(happened, z - logs, 0))
-            tied = jax.ops.segment_sum(shares, efron.last, z.size)[efron.last]
-            terms += efron.weight * jnp.log1p(-efron.fraction * tied)
+        if self.efron:
+            terms += self.efron.weight * self._log_shares(self.efron, z, logs)
         return sum_of(terms)
 
+    def _log_shares(self, efron: _Efron, z: jax.Array, logs: jax.Array) -> jax.Array:
+        """For each event, of Efron's sum over Breslow's, given the logarithms of those."""
+        happened = self.events > 0
+        shares = jnp.exp(jnp.where(happened, z - logs[efron.last], 0))
+        tied = jax.ops.segment_sum(
+            jnp.where(happened, self.weights * shares, 0), efron.last, z.size
+        )
+        return jnp.log1p(-efron.fraction * tied[efron.last])
+
     def log_hazards(self, z: jax.Array) -> jax.Array:
-        """The logarithms of the jumps in Breslow's baseline hazard, at the rows in `order`."""
-        jumps = jnp.sum(self.weights) * self.ending
-        logs = jnp.log(jnp.where(jumps > 0, jumps, 1)) - self._log_sums(self._sorted(z))
-        return jnp.where(jumps > 0, logs, -jnp.inf)
+        """The logarithms of the jumps in the baseline hazard, at the rows in `order`."""
+        z, events = self._sorted(z), self.ending
+        logs = self._log_sums(z)
+        if efron := self.efron:
+            events, logs = efron.weight, logs[efron.last] + self._log_shares(efron, z, logs)
+        counts = jnp.sum(self.weights) * events
+        return jnp.where(counts > 0, jnp.log(jnp.where(counts > 0, counts, 1)) - logs, -jnp.inf)
 
     def _log_sums(self, z: jax.Array) -> jax.Array:
         if self.blocks:
@@ -175,7 +184,7 @@ class RiskSets(NamedTuple):
 
         # Where nothing can overflow, zero will do for the maximum.
         fixed, weighted = lax.stop_gradient(z), self.weights > 0
-        wild = largest(fixed) > min(_CAP, _SAFE * np.log(jnp.finfo(z.dtype).max))
+        wild = largest(fixed) > min(_CAP, _SAFE * math.log(jnp.finfo(z.dtype).max))
         level = jnp.zeros_like(fixed), jnp.ones_like(fixed)
         peak, decay = when_or_select(wild, follow, level, fixed)
         decay = decay if self.restarts is None else jnp.where(self.restarts, 0, decay)
