@@ -1,6 +1,7 @@
 """Choosing λ by cross-validation."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -9,7 +10,8 @@ import numpy as np
 from jax import lax
 
 from jaxprox._core.folds import Splits, read_folds
-from jaxprox._core.measures import LARGER_IS_BETTER, HeldOut, check_measure, score
+from jaxprox._core.measures import LARGER_IS_BETTER, HeldOut, check_measure, ordered_pairs, score
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.module import Module, is_traced
 from jaxprox._jax.numerics import quotient, safe_sqrt
 from jaxprox._jax.program import program
@@ -35,6 +37,10 @@ class _Folds(NamedTuple):
     sample_size: jax.Array
     saturated: jax.Array
 
+    @classmethod
+    def weighing(cls, weight: jax.Array) -> "_Folds":
+        return cls(weight, weight, jnp.zeros_like(weight))
+
 
 class CrossValidation(Module):
     """The result of `cross_validate`, a pytree. After `vmap`, each property has an entry for each.
@@ -58,38 +64,48 @@ class CrossValidation(Module):
         self.lambdas, self.losses, self.status = lambdas, losses, status
 
     @property
+    @entry_point
     def converged(self) -> jax.Array:
         """Whether each solve converged."""
         return self.status == Status.CONVERGED
 
     @property
+    @entry_point
     def mean(self) -> jax.Array:
-        """The mean of `losses` over folds, with each fold weighted by its total sample weight."""
+        """The mean of `losses` over folds, with each fold weighted by its total sample weight.
+
+        A fold with no pair of rows to compare has a concordance of ½, and is left out.
+        """
         if self._folds is None:
             return jnp.mean(self.losses, axis=-2)
         return jnp.sum(_shares(self._folds.weight) * self.losses, axis=-2)
 
     @property
+    @entry_point
     def standard_error(self) -> jax.Array:
         """The standard error of `mean`.
 
         For the default measure it is computed from half the deviance, as in `cv.glmnet`, so terms
         that depend only on y do not inflate it. A fold of `Cox` is weighted by its events.
         """
-        count = self.losses.shape[-2]
+        count: ArrayLike = self.losses.shape[-2]
         if self._folds is None:
             return jnp.std(self.losses, axis=-2, ddof=1) / count**0.5
         weight, size = map(_shares, self._folds[:2])
         excess = quotient(weight, size) * (self.losses - self._folds.saturated[..., None])
+        if self.measure in LARGER_IS_BETTER:
+            count = jnp.sum(weight > 0, axis=-2, dtype=weight.dtype)
         spread = excess - jnp.sum(size * excess, axis=-2, keepdims=True)
-        return safe_sqrt(jnp.sum(size * spread**2, axis=-2) / (count - 1))
+        return safe_sqrt(jnp.sum(size * spread**2, axis=-2) / jnp.maximum(count - 1, 1))
 
     @property
+    @entry_point
     def best_lambda(self) -> jax.Array:
         """The λ with the best mean."""
         return self._largest_within(jnp.nanmin(self._cost, axis=-1, keepdims=True))
 
     @property
+    @entry_point
     def lambda_1se(self) -> jax.Array:
         """The largest λ whose mean is within one standard error of the best."""
         best = jnp.nanargmin(self._cost, axis=-1, keepdims=True)
@@ -122,6 +138,7 @@ def _shares(weights: jax.Array) -> jax.Array:
     return (weights / jnp.sum(weights, axis=-1, keepdims=True))[..., None]
 
 
+@entry_point
 def cross_validate(
     g: LinearModel,
     penalty: PenaltyFamily,
@@ -174,12 +191,7 @@ def cross_validate(
 
     def fold(part: Fold) -> tuple[PyTree, Solution]:
         fits = family.solve(lambdas, loss=_reweighted(loss, part.train), x0=start)
-        scores = (
-            _predict(loss, part, fits.x)
-            if callable(measure)
-            else _score(loss, part, fits.x, measure=name)
-        )
-        return scores, fits
+        return fits.x if callable(measure) else _score(loss, part, fits.x, measure=name), fits
 
     # The last fold is all rows.
     parts = Fold.each_of(splits, n, dtype)
@@ -192,9 +204,10 @@ def cross_validate(
         scores, fits = lax.map(fold, parts)
         whole = jax.tree.map(lambda leaf: leaf[-1], fits)
     warn_unless_converged(fits, family.settings.tol)
-    (losses, sizes), status = jax.tree.map(lambda leaf: leaf[:-1], (scores, fits.status))
-    if callable(measure):
-        losses = _apply(measure, g, splits, losses)
+    scores, status = jax.tree.map(lambda leaf: leaf[:-1], (scores, fits.status))
+    losses, sizes = _apply(measure, g, loss, parts, scores) if callable(measure) else scores
+    if not is_traced(sizes) and not np.any(sizes.weight):
+        raise ValueError(f"folds: no fold has what its {measure} needs; use fewer folds.")
     losses, sizes, status = jax.tree.map(jax.device_put, (losses, sizes, status))
     path = Path.of(g, lambdas, family.recasting.undone(whole, family.given))
     return CrossValidation(lambdas, losses, status).replace(_folds=sizes, measure=name, path=path)
@@ -246,21 +259,23 @@ _weights = program(lambda g, factors: g.reweighted(factors).sample_weight)
 def _score(g: LinearModel, fold: Fold, xs: PyTree, *, measure: str | None) -> PyTree:
     g = without_constant_folding(g)
     weight, size = jnp.sum(g.weights * fold.test), jnp.sum(g.sample_size * fold.test)
-    plain = _Folds(weight, weight, jnp.zeros_like(weight))
     if g.row_separable or measure not in (None, "deviance"):
-        losses = lax.map(lambda z: score(measure, fold.held_out(g), z), fold.z(g, xs))
+        held = fold.held_out(g)
+        losses = _in_blocks(lambda xs: lax.map(partial(score, measure, held), fold.z(g, xs)), xs)
+        if measure in LARGER_IS_BETTER:
+            weight *= jnp.sign(ordered_pairs(measure, held, held.weights)[1])
         if measure is not None:
-            return losses, plain
+            return losses, _Folds.weighing(weight)
     elif measure is None:
         losses = fold.loss(g, lambda model: _losses(model.prepared(), xs))
     elif not g.shares_terms:
-        return _deviances(g.reweighted(fold.test), xs), plain
+        return _deviances(g.reweighted(fold.test), xs), _Folds.weighing(weight)
     else:
         # glmnet scales the weights to a mean of 1 on each side of the subtraction.
         both = jnp.stack([fold.train + fold.test, fold.train])
         totals = lax.map(lambda rows: jnp.sum(rows) * _deviances(g.reweighted(rows), xs), both)
         per_event = quotient(totals[0] - totals[1], size * jnp.sum(g.sample_weight))  # type: ignore[arg-type]
-        return per_event, plain._replace(weight=size, sample_size=size)
+        return per_event, _Folds.weighing(size)
     return losses, _Folds(weight, size, fold.loss(g, lambda model: model.saturated()))
 
 
@@ -269,33 +284,34 @@ def _deviances(g: LinearModel, xs: PyTree) -> jax.Array:
 
 
 def _losses(g: LinearModel, xs: PyTree) -> jax.Array:
+    return _in_blocks(lambda xs: jax.vmap(g.total, -1)(jax.vmap(g.linear_part, 0, -1)(xs)), xs)
+
+
+def _in_blocks(of_some: Callable[[PyTree], jax.Array], xs: PyTree) -> jax.Array:
+    """A function of a stack of solutions, a few at a time, so that no array is rows × λ."""
     count = len(jax.tree.leaves(xs)[0])
-    # A divisor of the count leaves no remainder to compile.
-    together = max(k for k in range(1, _SCORED_TOGETHER + 1) if count % k == 0)
-
-    def of_some(xs: PyTree) -> jax.Array:
-        return jax.vmap(g.total, -1)(jax.vmap(g.linear_part, out_axes=-1)(xs))
-
-    stacked = jax.tree.map(lambda a: a.reshape(-1, together, *a.shape[1:]), xs)
-    return lax.map(of_some, stacked).ravel()
+    blocks = -(-count // _SCORED_TOGETHER)
+    # The last block is filled with repeats, which leaves no remainder to compile.
+    index = np.resize(np.arange(count), (blocks, -(-count // blocks)))
+    results = lax.map(jax.checkpoint(of_some), jax.tree.map(lambda a: a[index], xs))
+    return results.reshape(-1, *results.shape[2:])[:count]
 
 
 @program
-def _predict(g: LinearModel, fold: Fold, xs: PyTree) -> PyTree:
-    weight = jnp.sum(g.weights * fold.test)
-    predictions = g.inverse_link(fold.z(without_constant_folding(g), xs))
-    return predictions, _Folds(weight, weight, jnp.zeros_like(weight))
+def _predict(g: LinearModel, fold: Fold, xs: PyTree) -> jax.Array:
+    return g.inverse_link(fold.z(without_constant_folding(g), xs))
 
 
-def _apply(measure: Any, g: LinearModel, splits: Splits, predictions: ArrayLike) -> ArrayLike:
+def _apply(measure: Any, g: LinearModel, loss: LinearModel, parts: Fold, xs: PyTree) -> PyTree:
     """The user's measure. Outside a trace it gets plain arrays, and so need not be JAX code."""
-    traced = is_traced(g, predictions)
+    traced = is_traced(g, xs)
     xp: Any = jnp if traced else np
     given = xp.ones(len(g.y), g.y.dtype) if g.sample_weight is None else xp.asarray(g.sample_weight)
 
-    def for_fold(test: np.ndarray, predictions: ArrayLike) -> ArrayLike:
-        rows = np.flatnonzero(test)
-        y, weights = xp.asarray(g.observed)[rows], given[rows] * test[rows].astype(given.dtype)
+    def for_fold(k: int) -> tuple[ArrayLike, ArrayLike]:
+        fold, own = Fold(*(part[k] for part in parts)), jax.tree.map(lambda a: a[k], xs)
+        rows = np.flatnonzero(fold.test)
+        y, weights = xp.asarray(g.observed)[rows], given[rows] * fold.test[rows]
 
         def one(prediction: ArrayLike) -> ArrayLike:
             data = y, prediction[: rows.size], weights
@@ -306,9 +322,17 @@ def _apply(measure: Any, g: LinearModel, splits: Splits, predictions: ArrayLike)
                 raise ValueError(f"measure must return a scalar, but gives shape {value.shape}.")
             return value
 
-        return jax.vmap(one)(predictions) if traced else np.stack([*map(one, predictions)])
+        if traced:
+            return _in_blocks(
+                lambda xs: jax.vmap(one)(_predict(loss, fold, xs)), own
+            ), weights.sum()
+        starts = range(0, len(jax.tree.leaves(own)[0]), _SCORED_TOGETHER)
+        blocks = (jax.tree.map(lambda a, j=j: a[j : j + _SCORED_TOGETHER], own) for j in starts)
+        predictions = (row for xs in blocks for row in np.asarray(_predict(loss, fold, xs)))
+        return np.stack([*map(one, predictions)]), weights.sum()
 
-    return xp.stack([*map(for_fold, splits.test, predictions)])
+    losses, weights = map(xp.stack, zip(*map(for_fold, range(len(parts.test) - 1)), strict=True))
+    return losses, _Folds(weights, weights, 0 * weights)
 
 
 def _check_scorable(g: LinearModel, splits: Splits, measure: Measure) -> None:

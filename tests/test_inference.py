@@ -159,10 +159,9 @@ def test_no_array_is_n_by_n():
 def test_where_they_do_not_apply_they_say_so():
     g = losses.LeastSquares(X[:P], Y[:P])
     x = np.linalg.solve(X[:P], Y[:P])
-    assert (
-        np.isnan(jp.leave_one_out(g, None, x)).all()
-        and np.isnan(jp.standard_errors(g, None, x)).all()
-    )
+    assert np.isnan(jp.leave_one_out(g, None, x)).all()
+    with pytest.warns(UserWarning, match="as many coefficients as rows"):
+        assert np.isnan(jp.standard_errors(g, None, x)).all()
     with pytest.raises(ValueError, match="not a solution"):
         jp.leave_one_out(g, None, x + 1)
     for statistic in (jp.leave_one_out, jp.degrees_of_freedom):
@@ -207,3 +206,48 @@ def test_standardising_reaches_tuning_and_inference_and_a_path_can_be_refitted()
         close(
             relaxed[coef != 0], np.linalg.lstsq(np.c_[scaled[:, coef != 0], ONES[:, -1]], Y)[0][:-1]
         )
+
+
+@pytest.mark.parametrize("family", ["Gaussian", "Binomial", "Cox"])
+@pytest.mark.slow_for("Binomial", "Cox")
+def test_clustered_errors_are_statsmodels(family):
+    clusters, design = np.array([*"abcdefghijkl"])[np.arange(len(X)) % 12], X[:, :3]
+    numbers = np.unique(clusters, return_inverse=True)[1]
+    if family == "Cox":
+        event = LABELS | (Y.min() == Y)  # statsmodels fails on a row that is never at risk.
+        g = losses.Cox(design, np.exp(Y), event)
+        wanted = sm.PHReg(np.exp(Y), design, event).fit(groups=numbers).bse
+    else:
+        y, kind = (Y, losses.LeastSquares) if family == "Gaussian" else (LABELS, losses.Logistic)
+        g = kind(design, y, intercept=True)
+        model = sm.GLM(1.0 * y, np.c_[design, np.ones(len(X))], getattr(sm.families, family)())
+        options = {"groups": numbers, "use_correction": False}
+        wanted = model.fit(cov_type="cluster", cov_kwds=options, tol=1e-12).bse
+    errors = jp.standard_errors(g, None, jp.minimize(g).x, clusters=clusters)
+    close(np.hstack(jax.tree.leaves(errors)), wanted, 0, 1e-6)
+
+
+@pytest.mark.slow
+def test_errors_that_mean_nothing_say_so():
+    g = losses.LeastSquares(X, Y, sample_weight=np.full(len(X), 1 / len(X)))
+    with pytest.warns(UserWarning, match="sums to only 1"):
+        assert np.isnan(jp.standard_errors(g, None, jp.minimize(g).x)).all()
+    g, single = (losses.LeastSquares(design, Y) for design in (np.c_[X[:, :7], X[:, 2]], X[:, :7]))
+    with pytest.warns(UserWarning, match="columns 2, 7, whose"):
+        errors = np.asarray(jp.standard_errors(g, None, jp.minimize(g).x))
+    assert list(np.flatnonzero(np.isnan(errors))) == [2, 7]
+    close(np.delete(errors, [2, 7]), np.delete(sm.OLS(Y, single.X.matrix).fit().bse, 2))
+
+
+@pytest.mark.slow
+def test_outputs_that_are_apart_give_what_each_gives_alone():
+    responses, lam = np.c_[Y, Y**2, np.sin(Y)], np.array([[0.05, 0.2, 0.0]])
+
+    def statistics(y, lam):
+        g, h = losses.LeastSquares(X, y, intercept=True), penalties.ElasticNet(lam, 0.7)
+        x = jp.minimize(g, h).x
+        errors = [jp.standard_errors(g, h, x, robust) for robust in (False, True)]
+        return (jp.leave_one_out(g, h, x), jp.degrees_of_freedom(g, h, x)), errors
+
+    sums, errors = jax.jit(jax.vmap(statistics, 1, -1))(responses, lam)
+    close(jax.jit(statistics)(responses, lam), (jax.tree.map(lambda a: a.sum(-1), sums), errors))

@@ -10,6 +10,7 @@ from jax import lax
 
 from jaxprox._input.arrays import as_data
 from jaxprox._input.rules import finite
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import diagonal_of, last, quotient
 from jaxprox._jax.types import ArrayLike, Product, PyTree, Scalar
@@ -51,9 +52,11 @@ class LogDet(Loss):
         return jax.ShapeDtypeStruct(self.S.shape, self.S.dtype)
 
     @property
+    @entry_point
     def x0(self) -> jax.Array:
         return jnp.diag(1 / _variances(self.S))
 
+    @entry_point
     def __call__(self, x: PyTree) -> jax.Array:
         x = self.conform("x", x)
         return _likelihood(self.S, _symmetric(x))[0]
@@ -229,11 +232,22 @@ class OnEntries(Restrictable, Coordinatewise):
         i, j = self.rows, self.columns
         if _GATHER_COST * i.size >= W.size:
             return self._pull_back(W @ self.unpack(v) @ W)
-        upper, diagonal = v[: i.size, None], v[i.size :, None]
-        WD = (diagonal * W).at[i].add(upper * W[j]).at[j].add(upper * W[i]).T
-        return jnp.concatenate(
-            [self.counted * jnp.sum(WD[i] * W[j], axis=1), jnp.sum(WD * W, axis=1)]
+        # Rows of W for as many entries as it has rows, or they would be many times its size.
+        shape = -(-i.size // len(W)), len(W)
+        i, j, upper = (
+            jnp.pad(a, (0, -a.size % len(W))).reshape(shape) for a in (i, j, v[: i.size])
         )
+
+        def add(DW: jax.Array, some: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+            i, j, upper = some
+            return DW.at[i].add(upper[:, None] * W[j]).at[j].add(upper[:, None] * W[i]), None
+
+        def read(some: tuple[jax.Array, ...]) -> jax.Array:
+            return jnp.sum(WD[some[0]] * W[some[1]], axis=1)
+
+        WD = lax.scan(jax.checkpoint(add), v[self.rows.size :, None] * W, (i, j, upper))[0].T
+        entries = lax.map(jax.checkpoint(read), (i, j)).ravel()[: self.rows.size]
+        return jnp.concatenate([self.counted * entries, jnp.sum(WD * W, axis=1)])
 
     def newton_step_bound(self, point: Point, force: jax.Array) -> jax.Array:
         # On all entries the inverse Hessian is Θ ⊗ Θ, and the norm of x in the Hessian is √p.
