@@ -16,9 +16,10 @@ from jaxprox._core.recasting import Recasting
 from jaxprox._core.run import Instance, Outcome
 from jaxprox._core.shared_data import sharing_data
 from jaxprox._core.standardize import marked
-from jaxprox._input.arrays import as_count, as_data, as_scalar, extreme
+from jaxprox._input.arrays import as_count, as_data, as_scalar, cast, extreme
 from jaxprox._input.rules import between, nonnegative
 from jaxprox._jax.batching import serial_vmap
+from jaxprox._jax.entry import entry_point
 from jaxprox._jax.layout import structure_of
 from jaxprox._jax.module import all_hold, enforce, is_traced, rules_within
 from jaxprox._jax.numerics import quotient
@@ -34,6 +35,8 @@ from jaxprox.losses.deviance import null_loss
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Smooth
+from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.separable import ElasticNet, Ridge, Zero
 from jaxprox.solution import Solution, Status
 from jaxprox.solve import (
     conclude,
@@ -48,6 +51,9 @@ from jaxprox.solvers.batches import solve_path
 from jaxprox.solvers.plan import Settings
 
 PenaltyFamily = Callable[[Any], Any]
+
+# glmnet takes the grid for a ridge from the elastic net with this share of ℓ1.
+_RIDGE_GRID = 1e-3
 
 
 class Path(Solution):
@@ -72,6 +78,7 @@ class Path(Solution):
     def of(cls, g: Objective, lambdas: jax.Array, solutions: Solution) -> "Path":
         return cls(lambdas, solutions).replace(_frame_labels=getattr(g, "_frame_labels", None))
 
+    @entry_point
     def nearest(self, lam: ArrayLike) -> Solution:
         """The solution at the value in `lambdas` that is nearest to `lam`.
 
@@ -175,6 +182,7 @@ def read_family(
     return Family(given, arguments, terms, settings, static, recasting)
 
 
+@entry_point
 def lambda_max(
     g: Objective,
     penalty: PenaltyFamily,
@@ -200,7 +208,8 @@ def lambda_max(
 def critical_point(family: Family, path_length: int = 0) -> tuple[jax.Array, PyTree]:
     """λmax and the solution there. Eagerly, the program of a path to come is used for it."""
     arguments, settings = family.arguments, family.settings
-    terms, penalised, x = at_infinity(arguments, family.terms)
+    sparse = _with_l1_part(family) if path_length else family.terms
+    terms, penalised, x = at_infinity(arguments, sparse)
     concrete = not is_traced(penalised)
     if concrete and not np.asarray(penalised).any():
         raise ValueError("penalty makes nothing zero at any λ, so there is no λmax; pass lambdas.")
@@ -216,7 +225,7 @@ def critical_point(family: Family, path_length: int = 0) -> tuple[jax.Array, PyT
                 solve_checked, arguments._replace(terms=terms, x0=x), settings, options
             )
         x, subgradient = null.x, null._subgradient
-    lam = threshold(arguments.loss, family.terms, x, penalised, subgradient)
+    lam = threshold(arguments.loss, sparse, x, penalised, subgradient)
     if arguments.terms.multiplier_shapes:
         allowed = allows_zero(family.terms, x, penalised)
         if not is_traced(allowed) and not np.asarray(allowed):
@@ -227,7 +236,32 @@ def critical_point(family: Family, path_length: int = 0) -> tuple[jax.Array, PyT
         lam = jnp.where(allowed, lam, jnp.nan)
     if null is not None:
         warn_unless_converged(null, settings.tol)
-    return despite_ties(lam, arguments._replace(x0=x), settings, family.terms, penalised), x
+    return despite_ties(lam, arguments._replace(x0=x), settings, sparse, penalised), x
+
+
+def _with_l1_part(family: Family) -> Traced:
+    """The penalties, with a little ℓ1 if they are nothing but ridges, which have no λmax."""
+
+    def is_penalty(node: PyTree) -> bool:
+        return isinstance(node, Penalty)
+
+    def may_be_ridge(h: PyTree) -> bool:
+        if type(h) is ElasticNet:
+            return is_traced(h.l1_ratio) or not np.any(h.l1_ratio)
+        return type(h) in (Ridge, Zero)
+
+    def sparse(h: PyTree) -> PyTree:
+        if type(h) is ElasticNet:
+            return h.replace(l1_ratio=h.l1_ratio + jnp.where(jnp.any(h.l1_ratio), 0, _RIDGE_GRID))
+        return ElasticNet(h.lam, _RIDGE_GRID) if type(h) is Ridge else h
+
+    if not all(map(may_be_ridge, jax.tree.leaves(family.arguments.terms, is_penalty))):
+        return family.terms
+    dtype = family.given.dtype
+    return Traced(
+        lambda lam: cast(jax.tree.map(sparse, family.terms(lam), is_leaf=is_penalty), dtype),
+        np.ones((), dtype),
+    )
 
 
 def grid_for(
@@ -254,6 +288,7 @@ def grid_for(
     return top * ratio.astype(dtype) ** np.linspace(0, 1, num, dtype=dtype), x
 
 
+@entry_point
 def path(
     g: Objective,
     penalty: PenaltyFamily,
@@ -274,7 +309,8 @@ def path(
         penalty: A function from λ to a penalty or a tree of them, such as `penalties.L1`.
         lambdas: The values of λ, in any order. The default is `num` values, evenly spaced on a log
             scale from λmax down to `ratio` times λmax. `ratio` defaults to 1e-3, or to 1e-2 if X
-            has more columns than rows.
+            has more columns than rows. A ridge has no λmax, and takes that of the elastic net with
+            `l1_ratio=1e-3`, as in glmnet.
         progress: Whether to show a tqdm bar, through a host callback.
         standardize: Whether the penalty applies to the coefficients of columns scaled to unit
             weighted variance, as in glmnet. The solutions are still in the units of X.

@@ -89,7 +89,7 @@ def test_the_default_grid_starts_where_all_is_zero():
         (lambda g: jp.path(g, penalties.L1, []), "lambdas is empty"),
         (lambda g: jp.path(g, penalties.L1, [0.1, -1]), "lambdas must be"),
         (lambda g: jp.path(g, penalties.L1(0.1)), "function from λ"),
-        (lambda g: jp.path(g, penalties.Ridge), "pass lambdas"),
+        (lambda g: jp.lambda_max(g, penalties.Ridge), "pass lambdas"),
         (lambda g: jp.cross_validate(g, penalties.L1, folds=N + 1), "fewer folds"),
         (lambda g: jp.cross_validate(g, penalties.L1, folds=LABELS), "only one class"),
         (lambda g: jp.cross_validate(jnp.sum, penalties.L1), "linear model"),
@@ -114,3 +114,22 @@ def test_lambda_max_under_constraints_and_for_a_count():
         jp.lambda_max(g, summing_to(1.0, 1.0))
     assert np.isnan(jax.jit(lambda total: jp.lambda_max(g, summing_to(total, 1.0)))(1.0))
     close(jp.lambda_max(losses.LeastSquares(np.eye(2), [9.0, 3]), penalties.L0), 20.25)
+
+
+@pytest.mark.grid()
+@pytest.mark.parametrize("ridge", [lambda lam: penalties.ElasticNet(lam, 0), penalties.Ridge])
+def test_a_ridge_has_glmnets_grid(ridge):
+    fits = jp.path(losses.LeastSquares(X, Y, intercept=True), ridge, num=3)
+    pull, centred = (Y - Y.mean()) @ X / len(X), X - X.mean(axis=0)
+    close(fits.lambdas, np.abs(pull).max() / 1e-3 * np.geomspace(1, 1e-3, 3), rtol=1e-9)
+    for lam, coef in zip(fits.lambdas, fits.x.coef, strict=True):
+        close(coef, np.linalg.solve(centred.T @ centred / len(X) + lam * np.eye(8), pull), 1e-9)
+
+
+@pytest.mark.slow
+def test_a_column_that_is_constant_but_for_rounding_gets_no_coefficient():
+    design = np.c_[X[:, :7], np.where(X[:, 7] > 0, 0.3, 0.1 + 0.2)]
+    g = losses.LeastSquares(design, Y, intercept=True)
+    assert not jp.path(g, penalties.L1, [0.1, 0.01, 0], standardize=True).x.coef[:, 7].any()
+    close(jp.minimize(g).x.coef[7], 0)
+    close(jp.minimize(losses.Cox(design, np.exp(Y), Y < 1)).x[7], 0)

@@ -19,6 +19,7 @@ from jaxprox._linalg.gram_schmidt import orthogonalise
 from jaxprox.losses.base import Parametrization
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.operators.dense import Dense
+from jaxprox.operators.intercept import is_constant
 from jaxprox.penalties.terms import Terms
 
 # Roundings of what varies in some columns, above which a combination of them is not taken for zero.
@@ -39,6 +40,9 @@ def orthogonalised(form: Parametrization, unpenalised: jax.Array) -> Parametriza
     means = design.rmatvec(weights)
     spreads = jnp.sqrt(weights @ (design.matrix - means[None, :]) ** 2)
     sizes = jnp.hypot(spreads, means + form.centre)
+    # Centring would blow up a column that varies only by rounding into a real one.
+    level = jnp.where(is_constant(jnp.abs(means), sizes), 0, means)
+    matrix = jnp.where(is_constant(spreads, sizes)[None, :], level[None, :], design.matrix)
 
     def rounding(change: jax.Array) -> jax.Array:
         # That of the user's entries, unless it is a noticeable part of what varies in them.
@@ -52,7 +56,7 @@ def orthogonalised(form: Parametrization, unpenalised: jax.Array) -> Parametriza
         return design.replace(matrix=seen).gram(weights)
 
     basis = orthogonalise(
-        design.matrix,
+        matrix,
         gram,
         usable,
         rounding,

@@ -8,10 +8,11 @@ from jax import lax
 
 from jaxprox._jax.layout import ravel
 from jaxprox._jax.numerics import eps
+from jaxprox._jax.tangents import straight_through
 from jaxprox.losses.base import Loss, Objective, Parametrization
 from jaxprox.losses.linear import LinearModel, require_linear_model
 from jaxprox.operators.dense import Dense
-from jaxprox.operators.intercept import centred, column_centres
+from jaxprox.operators.intercept import centred, column_centres, is_constant
 from jaxprox.operators.sparse import Sparse
 
 
@@ -32,12 +33,17 @@ def standardized(loss: Loss) -> tuple[Loss, jax.Array | None]:
     if not isinstance(loss, LinearModel) or not loss.standardize:
         return loss, None
     g, weights = loss, loss.weights
-    X = centred(g.X, column_centres(*lax.stop_gradient((g.X, weights))))[0]
+    centres = column_centres(*lax.stop_gradient((g.X, weights)))
+    X = centred(g.X, centres)[0]
     # What is left of the mean is subtracted last, so a sparse X stays sparse.
     squares = X.column_squares(weights)
     variances = squares - X.rmatvec(weights) ** 2
     constant = variances <= 64 * eps(squares) * squares
+    constant |= is_constant(jnp.sqrt(jnp.abs(lax.stop_gradient(variances))), centres)
     spreads = jnp.sqrt(jnp.where(constant, 1, variances))
+    if type(g.X) is Dense:  # Or the rounding would be fitted wherever λ is zero.
+        exact = jnp.where(constant[None, :], centres[None, :], g.X.matrix)
+        g = g.replace(X=g.X.replace(matrix=straight_through(exact, g.X.matrix)))
     shape = spreads.shape + g.outputs
     units = [jnp.broadcast_to(spreads.reshape(-1, *(1,) * len(g.outputs)), shape)]
     units += [jnp.ones(g.outputs, spreads.dtype)] * g.intercept

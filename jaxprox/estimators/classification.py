@@ -11,12 +11,18 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from jaxprox import losses, penalties
 from jaxprox._jax.types import ArrayLike, MatrixLike
-from jaxprox.estimators.base import ONE_THREAD, Data, LinearEstimator, check_number
+from jaxprox.estimators.base import (
+    ONE_THREAD,
+    Data,
+    ElasticNetPenalty,
+    LinearEstimator,
+    check_number,
+)
 from jaxprox.estimators.cross_validated import CrossValidated
 from jaxprox.solution import Solution
 
 
-class _Classifier(ClassifierMixin, LinearEstimator):
+class _Classifier(ElasticNetPenalty, ClassifierMixin, LinearEstimator):
     class_weight: Any = None
 
     def _labelled(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike) -> tuple[Any, Data]:

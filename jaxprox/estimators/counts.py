@@ -7,10 +7,10 @@ from sklearn.metrics import d2_tweedie_score
 
 from jaxprox import losses, penalties
 from jaxprox._jax.types import ArrayLike, MatrixLike
-from jaxprox.estimators.base import Regressor, check_choice, check_number
+from jaxprox.estimators.base import ElasticNetPenalty, Regressor, check_choice, check_number
 
 
-class PoissonRegressor(Regressor):
+class PoissonRegressor(ElasticNetPenalty, Regressor):
     """Minimises the mean of exp(z) − yz + alpha·(l1_ratio·‖w‖₁ + ½(1 − l1_ratio)‖w‖²).
 
     The default `l1_ratio` of 0 is scikit-learn's model. `solver` and `verbose` have no effect.

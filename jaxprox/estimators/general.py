@@ -63,6 +63,18 @@ class _General(MultiOutput):
         with solving():
             return np.array(self._kind().inverse_link(z))
 
+    def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike = None) -> float:
+        """R², or the accuracy if the loss is for labels. A proportion counts as so many labels."""
+        if not self._takes_labels():
+            return super().score(X, y, sample_weight)
+        z, y = self._linear(X), np.asarray(y, float)
+        if issubclass(self._kind(), losses.Multinomial):
+            right = z.argmax(axis=1) == y.ravel()
+        else:
+            share = np.maximum(y, 0).reshape(z.shape)
+            right = np.where(z > 0, share, 1 - share).reshape(len(z), -1).mean(axis=1)
+        return float(np.average(right, weights=sample_weight))
+
     def _kind(self) -> Any:
         """The class of the loss."""
         loss = self.loss or losses.LeastSquares

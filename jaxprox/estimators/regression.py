@@ -5,6 +5,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 import scipy.sparse
+import sklearn
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
@@ -36,10 +37,12 @@ class _SparseCoefficients:
     coef_: np.ndarray
 
     @property
-    def sparse_coef_(self) -> scipy.sparse.csr_matrix:
-        """`coef_` as a sparse matrix."""
+    def sparse_coef_(self) -> Any:
+        """`coef_` as a sparse matrix or array, as scikit-learn's `sparse_interface` says."""
         check_is_fitted(self)
-        return scipy.sparse.csr_matrix(np.atleast_2d(self.coef_))
+        as_array = sklearn.get_config()["sparse_interface"] == "sparray"
+        kind = scipy.sparse.csr_array if as_array else scipy.sparse.csr_matrix
+        return kind(np.atleast_2d(self.coef_))
 
 
 def _duality_gap(
@@ -238,10 +241,7 @@ class _LeastSquaresCV(_CoordinateDescentKeywords, Regressor, CrossValidated):
         # Folds count alike, as in scikit-learn.
         k, best = np.unravel_index(np.nanargmin(errors.mean(axis=2)), grids.shape)
         self.alphas_ = grids if len(grids) > 1 and np.ndim(self.alphas) == 0 else grids[0]
-        self.alpha_, self.mse_path_ = (
-            float(grids[k, best]),
-            errors[0] if len(grids) == 1 else errors,
-        )
+        self.alpha_, self.mse_path_ = float(grids[k, best]), errors.squeeze()
         self._keep(jax.tree.map(lambda leaf: np.asarray(leaf)[best], results[k].path))
         self.dual_gap_ = _duality_gap(self, data, self.alpha_, ratios[k])
         return float(ratios[k])

@@ -17,6 +17,9 @@ from jaxprox.operators.tiles import Tiles
 # through working sets, whose blocks are centred as they are gathered. In float32 their gradient
 # would lose too many digits, so they too are copied.
 _COPY_LIMIT = 1024
+# A column that varies by no more roundings than these is a constant. Few in float32, where a large
+# offset leaves real data no more.
+_ROUNDINGS = {4: 0.5, 8: 64}
 
 
 def with_intercept(features: Operator, centre: jax.Array) -> Operator:
@@ -51,6 +54,11 @@ def column_centres(features: Operator, weights: jax.Array) -> jax.Array:
         sample = features.rmatvec(heaviest.astype(weights.dtype))
     rounding = jnp.finfo(means.dtype).eps * (8 + weights.size**0.5)
     return jnp.where(jnp.abs(sample - means) <= rounding * jnp.abs(means), sample, means)
+
+
+def is_constant(spreads: jax.Array, means: jax.Array) -> jax.Array:
+    """Whether columns with these standard deviations vary only by rounding."""
+    return spreads <= _ROUNDINGS[spreads.dtype.itemsize] * eps(spreads) * jnp.abs(means)
 
 
 class _WithIntercept(Operator):

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxprox._input.arrays import as_real, cast
+from jaxprox._input.arrays import as_real, cast, working_dtype
 from jaxprox._input.matrices import is_sparse
+from jaxprox._jax.platform import has_float64
 from jaxprox._jax.types import ArrayLike, DType, MatrixLike, Shape
 from jaxprox.operators.base import Operator
 from jaxprox.operators.convert import as_operator
@@ -40,7 +42,7 @@ class Composed(Composite):
             raise TypeError(f"penalty must be a penalty, but is {type(penalty).__name__}.")
         _require_exact(penalty, not (penalty.prox_jumps or penalty.split()))
         self.penalty = penalty
-        self.operator: Operator = as_operator("operator", operator)
+        self.operator: Operator = _as_parameter("operator", operator)
 
     def parts(self, shape: Shape, dtype: DType) -> Bound:
         exact, operator = self._bound_parts(shape, dtype)
@@ -58,6 +60,19 @@ class Composed(Composite):
             exact, coupled = _rotated(coupled[0].penalty, coupled[0].operator), ()
         _require_exact(self.penalty, not (coupled or remainder or exact.first.prox_jumps))
         return exact, operator
+
+
+def _as_parameter(name: str, matrix: MatrixLike) -> Operator:
+    """An operator whose precision is settled later, by the x that it meets."""
+    operator = as_operator(name, matrix)
+    in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(matrix))
+    if in_jax or isinstance(matrix, Operator) or working_dtype() == np.float64:
+        return operator
+    # Without x64, digits that float32 would lose can only wait on the host.
+    with jax.enable_x64(has_float64()):
+        exact = jax.device_get(as_operator(name, matrix))
+    same = map(np.array_equal, *map(jax.tree.leaves, (exact, operator)))
+    return operator if all(same) else exact
 
 
 def _rotated(exact: Proximable, operator: Operator) -> Proximable:
@@ -114,7 +129,7 @@ class LinearConstraint(Composed):
             _check_rows(bounds, (0,))
             # An operator can't be empty, so one row that allows everything stands in.
             self.has_rows, A, bounds = False, np.zeros((1, *np.shape(A)[1:])), Box()
-        super().__init__(bounds, as_operator("A", A))
+        super().__init__(bounds, _as_parameter("A", A))
         _check_rows(bounds, self.operator.output_shape)
 
     def parts(self, shape: Shape, dtype: DType) -> Bound:

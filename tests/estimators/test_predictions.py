@@ -17,7 +17,7 @@ from tests.support import close
 def test_a_row_that_a_split_repeats_counts_each_time():
     splits = [([0, 0, 0, 1], [2]), ([1, 1, 1, 2], [0])]
     model = estimators.LassoCV(alphas=[1e-3], fit_intercept=False, cv=splits)
-    close(model.fit(np.ones((3, 1)), [0, 4, 0]).mse_path_, [[0.999**2, 2.999**2]])
+    close(model.fit(np.ones((3, 1)), [0, 4, 0]).mse_path_, [0.999**2, 2.999**2])
 
 
 def test_lasso_cv_chooses_as_scikit_learn_does_on_uneven_folds():
