@@ -43,6 +43,7 @@ nav:
       - benchmarks.md
       - papers.md
       - architecture.md
+      - stopping.md
       - contributing.md
 markdown_extensions:
   - tables

@@ -2,14 +2,6 @@
 
 import numpy as np
 
-TARGETS = {
-    "riboflavin": 3, "mushrooms": 1.5, "ohlsson": 2, "flchain": 1.5, "digits": 3,
-    "cv:riboflavin": 3, "cv:flchain": 2, "stocks": 1.5, "wide": 3, "dense": 2, "ill": 9,
-    "tall": 4, "covtype": 2.5, "leu": 3, "sparse": 2, "a9a": 1.5, "news20": 1, "glasso": 2,
-    "path": 1.5, "vmap": 1.5, "coding": 0.5, "responses": 4, "batch": 5,
-    "gradient": 12, "callable": 6,
-}  # fmt: skip
-
 
 def peer_name(row, peer):
     if peer == "r":
@@ -27,9 +19,9 @@ def fastest(row):
 
 def table(results):
     """Markdown. Where jaxprox ran in several environments, a cell has a figure for each."""
-    head = "row|fastest peer|its time (s)|jaxprox (s)|ratio|target|passes|"
+    head = "row|fastest peer|its time (s)|jaxprox (s)|ratio|passes|"
     head += "first call (s)|preparing (s)|memory (MB)"
-    lines, notes, devices = [head.split("|"), ["---"] * 10], [], []
+    lines, notes, devices = [head.split("|"), ["---"] * 9], [], []
     for name, row in results.items():
         peer, seconds, over = fastest(row)
         figures = [
@@ -45,7 +37,7 @@ def table(results):
         ]
         ours, ratio, *rest = (" / ".join(cell) for cell in zip(*figures, strict=True))
         theirs = peer_name(name, peer), f"{over}{seconds:.3g}"
-        lines.append([name, *theirs, ours, ratio, str(TARGETS[name]), *rest])
+        lines.append([name, *theirs, ours, ratio, *rest])
         others = [
             f"{peer_name(name, other)} {facts.get('note') or format(facts['seconds'], '.3g')}"
             for other, facts in row["peers"].items()
@@ -67,9 +59,6 @@ def chart(results, file):
     for k, run in enumerate(runs):
         ratios = np.array([fastest(row)[1] / row["ours"][k]["seconds"] for row in results.values()])
         axis.bar(places + (k + 0.5) * width - 0.4, ratios - 1, width, bottom=1, label=run["device"])
-    axis.hlines(
-        [TARGETS[name] for name in results], places - 0.45, places + 0.45, "k", label="target"
-    )
     axis.axhline(1, color="grey", linewidth=0.8)
     axis.set(yscale="log", ylabel="fastest peer's time / jaxprox's")
     axis.yaxis.set_major_formatter("{x:g}")
