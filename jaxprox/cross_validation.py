@@ -39,7 +39,7 @@ class _Folds(NamedTuple):
 
     @classmethod
     def weighing(cls, weight: jax.Array) -> "_Folds":
-        return cls(weight, weight, jnp.zeros_like(weight))
+        return cls(weight, weight, 0 * weight)
 
 
 class CrossValidation(Module):
@@ -332,7 +332,7 @@ def _apply(measure: Any, g: LinearModel, loss: LinearModel, parts: Fold, xs: PyT
         return np.stack([*map(one, predictions)]), weights.sum()
 
     losses, weights = map(xp.stack, zip(*map(for_fold, range(len(parts.test) - 1)), strict=True))
-    return losses, _Folds(weights, weights, 0 * weights)
+    return losses, _Folds.weighing(weights)
 
 
 def _check_scorable(g: LinearModel, splits: Splits, measure: Measure) -> None:

@@ -101,17 +101,17 @@ def standard_errors(
 
     They are the square roots of the diagonal of K·V·K/n. K is the inverse Hessian of g + h in the
     nonzero coefficients, n is the sum of the weights, and V is g's Hessian times a dispersion. The
-    dispersion is 1 for `Logistic`, `Multinomial`, `Poisson` and `Cox`, and is otherwise estimated
-    with n − df degrees of freedom. With `robust=True`, V is the mean outer product of the rows'
-    gradients, which gives the sandwich estimator HC0, or Lin and Wei's for `Cox`. `clusters` is a
-    label for each row, and makes that sandwich cluster-robust: the gradients are summed within each
-    cluster first. No factor corrects for a small sample.
+    dispersion is 1 for `Logistic`, `Probit`, `Multinomial`, `Poisson`, `NegativeBinomial` and
+    `Cox`, and is otherwise estimated with n − df degrees of freedom. With `robust=True`, V is the
+    mean outer product of the rows' gradients, which gives the sandwich estimator HC0, or Lin and
+    Wei's for `Cox`. `clusters` is a label for each row, and makes that sandwich cluster-robust: the
+    gradients are summed within each cluster first. No factor corrects for a small sample.
 
     They treat λ and the selected coefficients as fixed in advance, so they ignore selection, and
     they say nothing of the bias from shrinkage. All are NaN if there are as many nonzero
     coefficients as rows, and so is that of a coefficient which the data don't determine, as with a
-    repeated column. Outside `jit` and `vmap` that also warns.
-    The other arguments are those of `degrees_of_freedom`.
+    repeated column. Outside `jit` and `vmap` that also warns. The other arguments are those of
+    `degrees_of_freedom`.
 
     >>> g = losses.LeastSquares(jnp.ones((3, 1)), [0.0, 0.0, 3.0])
     >>> jp.standard_errors(g, None, jp.minimize(g).x).round(3)

@@ -36,6 +36,7 @@ from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.smooth import Smooth
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.box import Box
 from jaxprox.penalties.separable import ElasticNet, Ridge, Zero
 from jaxprox.solution import Solution, Status
 from jaxprox.solve import (
@@ -240,7 +241,7 @@ def critical_point(family: Family, path_length: int = 0) -> tuple[jax.Array, PyT
 
 
 def _with_l1_part(family: Family) -> Traced:
-    """The penalties, with a little ℓ1 if they are nothing but ridges, which have no λmax."""
+    """The penalties, with a little ℓ1 if they are only ridges and bounds, which have no λmax."""
 
     def is_penalty(node: PyTree) -> bool:
         return isinstance(node, Penalty)
@@ -248,7 +249,7 @@ def _with_l1_part(family: Family) -> Traced:
     def may_be_ridge(h: PyTree) -> bool:
         if type(h) is ElasticNet:
             return is_traced(h.l1_ratio) or not np.any(h.l1_ratio)
-        return type(h) in (Ridge, Zero)
+        return type(h) in (Ridge, Zero) or isinstance(h, Box) or not is_penalty(h)
 
     def sparse(h: PyTree) -> PyTree:
         if type(h) is ElasticNet:

@@ -77,7 +77,8 @@ def minimize(
             the solution, with its derivatives.
         smoothing: A μ ≥ 0. It leaves x as it is, but gives it the derivative of the minimiser of
             g + h − μ Σ log(slack), over the inequalities of `LinearConstraint`, `Box`,
-            `NonNegative` and `Simplex`. At a vertex the exact derivative in g is zero.
+            `NonNegative`, `Simplex` and `positive=True`. At a vertex the exact derivative in g is
+            zero.
 
     Returns:
         A `Solution`. Its `x`, `value` and `multipliers` are differentiable to any order in all that

@@ -117,7 +117,14 @@ def test_lambda_max_under_constraints_and_for_a_count():
 
 
 @pytest.mark.grid()
-@pytest.mark.parametrize("ridge", [lambda lam: penalties.ElasticNet(lam, 0), penalties.Ridge])
+@pytest.mark.parametrize(
+    "ridge",
+    [
+        lambda lam: penalties.ElasticNet(lam, 0),
+        penalties.Ridge,
+        lambda lam: lam * penalties.Ridge(1.0) + penalties.Box(-9, 9),
+    ],
+)
 def test_a_ridge_has_glmnets_grid(ridge):
     fits = jp.path(losses.LeastSquares(X, Y, intercept=True), ridge, num=3)
     pull, centred = (Y - Y.mean()) @ X / len(X), X - X.mean(axis=0)

@@ -127,12 +127,19 @@ class CoxRegressor(ElasticNetPenalty, Regressor):
             state["_baselines"] = {"breslow": [_Baseline(state["event_times_"], logs)]}
         super().__setstate__(state)
 
-    def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike = None) -> float:
-        """Harrell's concordance between the risks and the order of events."""
+    def score(
+        self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike = None, strata: ArrayLike = None
+    ) -> float:
+        """Harrell's concordance between the risks and the order of events, within any `strata`."""
         z = self._linear(X)
         data = Data(z[:, None], np.asarray(_as_columns(y), float), sample_weight, None)
         with solving():
-            right, pairs = map(float, _concordance(self._loss(losses.Cox, data), z))
+            g = self._loss(functools.partial(losses.Cox, strata=strata), data)
+            if strata is not None:  # Each stratum gets a period of its own.
+                period, start = g.strata * (len(z) + 1.0), -1 if g.start is None else g.start_rank
+                y = np.column_stack([period + start, period + g.time_rank, g.y])
+                g = self._loss(losses.Cox, data._replace(y=y))
+            right, pairs = map(float, _concordance(g, z))
         if not pairs:
             message = "No row outlives an event, so there is no concordance."
             warn(message, UndefinedMetricWarning)

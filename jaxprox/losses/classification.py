@@ -120,7 +120,7 @@ _LAPLACE, _NORMAL_TAIL = _continued_fraction(16), {4: 2.5, 8: 6.0}
 class Probit(Binary):
     """Probit regression: the mean of −log Φ(yz), where Φ is the normal distribution function.
 
-    The labels and arguments are those of `Logistic`.
+    y is a vector of labels, as for `Logistic`. The arguments are those of `LinearModel`.
 
     >>> g = losses.Probit([[1.0], [2.0]], [1, 0])
     >>> print(f"{g(jnp.zeros(1)):.3f}")  # −log ½
@@ -149,7 +149,7 @@ def _far_normal_tail(t: jax.Array) -> jax.Array:
 
 
 class SquaredHinge(Binary):
-    """The mean of max(0, 1 − yz)², with the labels and arguments of `Logistic`.
+    """The mean of max(0, 1 − yz)², with the labels and arguments of `Probit`.
 
     >>> g = losses.SquaredHinge([[1.0], [2.0]], [1, 0])
     >>> print(f"{g(jnp.ones(1)):.3f}")  # (0 + 3²) / 2

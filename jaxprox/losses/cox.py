@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._input.arrays import as_real, pad_to
+from jaxprox._input.arrays import as_parameter, as_real, pad_to
 from jaxprox._input.frames import row_labels, warn_if_reordered
 from jaxprox._input.labels import Names, numbered, numbered_as
 from jaxprox._input.rules import finite
@@ -41,7 +41,7 @@ class Cox(LinearModel):
     Args:
         X: As in `LinearModel`.
         time: When each row had its event or was censored. Times that differ only
-            by rounding are tied.
+            by float64's rounding are tied.
         event: 1 for an event, 0 for censoring.
         ties: `"breslow"`, or `"efron"`, which takes the events that share a time out of the risk
             set by equal fractions.
@@ -103,13 +103,14 @@ class Cox(LinearModel):
         super().__init__(X, event, **options)
         self.ties = ties
         self.per_row("time", time, self.y.dtype)
-        self.time = _own_copy(time)
+        # Not in X's dtype, and kept on the host, where float64 stays so.
+        self.time = as_parameter("time", time).ravel()
         if start is not None:
             self.per_row("start", start := as_real("start", start), self.y.dtype)
-            self.start = _own_copy(start)
+            self.start = as_parameter("start", start := start.ravel())
         if strata is not None:
             self.strata, self.stratum_names = numbered("strata", strata, len(self.y))
-        vars(self).update(in_ranks(self.time, self.start, self.strata))
+        vars(self).update(in_ranks(time.ravel(), start, self.strata))
 
     @entry_point
     def survival(
@@ -139,7 +140,7 @@ class Cox(LinearModel):
         >>> -jnp.log(g.survival(jnp.zeros(1), [[0.0]], [1.5, 2.5])).round(3)  # H
         Array([[0.5, 0.5]], dtype=float32)
         """
-        new, times = on_rows(self, X, offset), as_real("times", times).ravel()
+        new, times = on_rows(self, X, offset), as_parameter("times", times).ravel()
         enforce([Rule("times has NaN entries.", lambda t: t == t, (times,))])
         if not times.size:
             raise ValueError("times is empty.")
@@ -260,11 +261,6 @@ def strata_of_new_rows(strata: ArrayLike, n: int, names: Names | None) -> ArrayL
     if (names is None) != (strata is None):
         raise ValueError("strata must be given for the new rows just if the model has strata.")
     return None if names is None else numbered_as("strata", strata, n, names)
-
-
-def _own_copy(times: ArrayLike) -> ArrayLike:
-    """On the host float64 stays so, which in JAX it may not."""
-    return times.ravel() if isinstance(times, jax.Array) else times.flatten()
 
 
 def _survival(x: PyTree, g: Cox, new: Cox, counts: jax.Array) -> jax.Array:

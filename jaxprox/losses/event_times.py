@@ -10,10 +10,11 @@ from jaxprox._jax.program import program
 from jaxprox._jax.types import ArrayLike
 
 # Times that agree to this share are tied, as in R's survival: a difference of two dates seldom
-# has more digits.
-_TIED = float(np.finfo(float).eps) ** 0.5
+# has more digits. But no more apart than the second number, which is fifty times the rounding in
+# the seconds since 1970, or a clock's real ticks would be tied.
+_TIED, _MOST_APART = float(np.finfo(float).eps) ** 0.5, 1e-5
 # However close together all the times are, this share of one is only its own rounding.
-_ROUNDING = 4 * float(np.finfo(float).eps)
+_ROUNDING = 2 * float(np.finfo(float).eps)
 
 
 def in_ranks(time: ArrayLike, start: ArrayLike, strata: ArrayLike) -> dict[str, ArrayLike]:
@@ -24,28 +25,20 @@ def in_ranks(time: ArrayLike, start: ArrayLike, strata: ArrayLike) -> dict[str, 
 def reached(time: ArrayLike, queries: ArrayLike) -> ArrayLike:
     """For each query, the number of the times that are not after it."""
     xp: Any = jnp if is_traced(time, queries) else np
-    time, queries = _comparable(xp, time, queries)
-    ascending = xp.sort(time)
-    latest = queries + _tolerance(xp, queries, ascending[-1] - ascending[0])
-    return xp.searchsorted(ascending, latest, "right").astype("int32")
-
-
-def _comparable(xp: Any, *arrays: ArrayLike) -> list[ArrayLike]:
-    """In the coarsest floating dtype among them, in which 0.1 is the same number for all."""
-    arrays = tuple(map(xp.asarray, arrays))
-    floating = [a.dtype for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)]
-    if not floating:
-        return [a.astype(int) for a in arrays]
-    dtype = min(floating, key=lambda dtype: dtype.itemsize)
-    # Whole numbers, such as seconds since 1970, need more digits than float32 has.
-    return [a.astype(dtype if len(floating) == len(arrays) else float) for a in arrays]
+    mixed = (time.dtype == np.float32) != (queries.dtype == np.float32)
+    ascending, queries = xp.sort(xp.asarray(time, float)), xp.asarray(queries, float)
+    tolerance = _tolerance(xp, queries, ascending[-1] - ascending[0])
+    if mixed:  # So that 0.1 is the same time in both precisions.
+        fractions = xp.where(queries == xp.floor(queries), 0, abs(queries))
+        tolerance += float(np.finfo(np.float32).eps) * fractions
+    return xp.searchsorted(ascending, queries + tolerance, "right").astype("int32")
 
 
 def _tolerance(xp: Any, times: ArrayLike, span: ArrayLike) -> ArrayLike:
     if not jnp.issubdtype(times.dtype, jnp.floating):
         return 0
     sizes = xp.where(xp.isfinite(times), abs(times), 0)
-    return xp.maximum(_TIED * xp.minimum(sizes, span), _ROUNDING * sizes)
+    return xp.maximum(xp.minimum(_TIED * xp.minimum(sizes, span), _MOST_APART), _ROUNDING * sizes)
 
 
 def _with_exact_ties(xp: Any, values: ArrayLike, span: ArrayLike) -> ArrayLike:
@@ -58,8 +51,10 @@ def _with_exact_ties(xp: Any, values: ArrayLike, span: ArrayLike) -> ArrayLike:
 
 def _ranked(time: ArrayLike, start: ArrayLike, strata: ArrayLike) -> dict[str, ArrayLike]:
     xp: Any = jnp if is_traced(time, start, strata) else np
-    given, n = _comparable(xp, time, *[start] * (start is not None)), len(time)
-    runs = _with_exact_ties(xp, xp.concatenate(given), given[0].max() - given[0].min())
+    given, n = [xp.asarray(a) for a in (time, start) if a is not None], len(time)
+    whole = all(jnp.issubdtype(a.dtype, jnp.integer) for a in given)
+    both = xp.concatenate([a.astype(int if whole else float) for a in given])
+    runs = _with_exact_ties(xp, both, both[:n].max() - both[:n].min())
     time, start = runs[:n], None if start is None else runs[n:]
     ascending, order = xp.sort(time), xp.argsort(time)[::-1].astype("int32")
     if strata is not None:

@@ -105,7 +105,7 @@ class Quantile(Nonsmooth):
 
 
 class Hinge(Nonsmooth, Binary):
-    """The mean of max(0, 1 − yz), solved exactly, with the labels and arguments of `Logistic`.
+    """The mean of max(0, 1 − yz), solved exactly, with the labels and arguments of `Probit`.
 
     With `Ridge` it is the linear support vector machine.
 

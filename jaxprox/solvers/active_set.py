@@ -43,7 +43,7 @@ class PivotMemory(NamedTuple):
 
 
 class ActiveSet(Solver):
-    """The primal active-set method, for `L1`, `ElasticNet`, `Ridge`, `Box`, `MCP` and `SCAD`.
+    """The primal active-set method, for ℓ1 terms, ridges, bounds, `MCP`, `SCAD` and `LogSum`.
 
     On a support with fixed signs, Newton's subproblem is a linear system. The method steps toward
     its solution, drops the first coordinate to reach zero or a bound, and at the solution adds the

@@ -56,6 +56,10 @@ def test_the_estimator_with_strata_is_statsmodels():
     for baseline in "breslow", "efron":
         wanted = curves(X @ model.coef_, TIME, LABELS, baseline == "efron", STRATA)
         close(model.predict_survival(X, QUERIES, STRATA, baseline), wanted, 1e-12)
+    pairs = (STRATA[:, None] == STRATA) & LABELS[:, None]
+    pairs &= (TIME[:, None] < TIME) | ((TIME[:, None] == TIME) & ~LABELS)
+    z = X @ model.coef_
+    close(model.score(X, y, strata=STRATA), (z[:, None] > z)[pairs].mean(), 1e-12)
     for strata, message in (None, "must be given"), ("d", "holds 'd'"):
         with pytest.raises(ValueError, match=message):
             model.predict_survival(X, QUERIES, strata)
@@ -100,6 +104,21 @@ def test_times_that_differ_by_rounding_are_tied():
         )
         close(found(X[0]), exact(X[0]), 1e-12)
     close(found.survival(X[0], None, length), exact.survival(X[0], None, length), 1e-12)
+
+
+def test_the_ticks_of_a_clock_are_not_tied_or_rounded():
+    ranks = np.argsort(np.argsort(Y))
+    with jax.enable_x64(False):
+        x, wanted = X[0] / 4, losses.Cox(X, ranks + 1, LABELS)
+        seconds = np.where(ranks == N - 1, 4.1e9, 1.7e9 + ranks / 100)
+        for start in None, jax.numpy.zeros(N), np.where(ranks == 0, seconds - 0.001, 0):
+            assert (losses.Cox(X, seconds, LABELS, start=start).time_rank == ranks).all()
+        assert losses.Cox(X, seconds + 10, LABELS).survival(x, None, np.float32([1.7e9])).min() == 1
+        g = losses.Cox(X, (ranks + 1) * 10**9, LABELS)
+        traced = jax.jit(lambda g: g.survival(x, None, [20_500_000_000]))(g)
+        close(traced, wanted.survival(x, None, np.float32([20.5])), 1e-6)
+        tenths = losses.Cox(X, (ranks + 1) / 10, LABELS)
+        close(tenths.survival(x, None, np.float32([0.7])), wanted.survival(x, None, [7]), 1e-6)
 
 
 @pytest.mark.parametrize("order", [1, -1])
