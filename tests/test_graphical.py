@@ -64,6 +64,17 @@ def test_the_bound_that_saves_the_newton_step_holds():
     assert step <= bound < 20 * step
 
 
+def test_a_product_on_few_entries_of_a_large_graph_gathers_rows():
+    rng, p = np.random.default_rng(0), 170
+    W = np.cov(rng.standard_normal((p, 2 * p)))
+    i, j = rng.permutation(np.triu_indices(p, 1), axis=1)[:, :250]
+    v, move = rng.standard_normal(250 + p), np.zeros((p, p))
+    move[i, j] = v[:250]
+    wanted = W @ (move + move.T + np.diag(v[250:])) @ W
+    product = jax.jit(OnEntries._product)(OnEntries(jnp.asarray(W), i, j), W, v)
+    close(product, np.r_[2 * wanted[i, j], np.diag(wanted)], 1e-12)
+
+
 def test_a_graph_that_may_outgrow_its_working_set_is_traced():
     shape = jax.ShapeDtypeStruct((160, 160), float)
     assert jax.eval_shape(lambda S: jp.graphical_lasso(S, 0.4).x, shape).shape == shape.shape

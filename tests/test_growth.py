@@ -39,7 +39,8 @@ def test_too_many_coupled_outputs_are_refused_at_once():
 
 @pytest.mark.slow
 def test_a_large_graph_takes_a_multiple_of_its_covariance():
-    assert memory(lambda S: jp.graphical_lasso(S, 0.1).x, floats(2000, 2000)) < 40 * 2000**2
+    # Large enough for the Hessian's products to gather rows.
+    assert memory(lambda S: jp.graphical_lasso(S, 0.1).x, floats(3300, 3300)) < 40 * 3300**2
 
 
 @pytest.mark.grid("None")

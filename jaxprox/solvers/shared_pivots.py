@@ -70,7 +70,9 @@ def solve_sharing_hessian(element: Elements, size: int, options: Options) -> Out
         own = instance.problem.h.pieces(H.dtype)
         state = State.at(instance.problem, first_point(instance, x0), instance.tol, work())
         one, finite = jnp.ones_like(state.tol), largest(state.point.gradient) < jnp.inf
-        untested = state._replace(violation=jnp.where(finite, one, jnp.inf))
+        # The derivative divides by the step, also for a solve that never starts.
+        scaling = state.scaling._replace(step=jnp.ones_like(diagonal))
+        untested = state._replace(violation=jnp.where(finite, one, jnp.inf), scaling=scaling)
         outcome = outcome_of(instance, Ending(instance.problem, untested), state.point.x)
         first = _Element(outcome, 0 * one, one, one, jnp.int32(0), instance.valid & finite)
         # Those that are plain numbers, such as no bound, compile to nothing if they stay so.
