@@ -14,7 +14,7 @@ PAGES = [
     if "```python" in page.read_text()
 ]
 
-LATER_PAGES = [page.name for page in PAGES if page.name not in ("README.md", "index.md")]
+LATER_PAGES = [page.name for page in PAGES if page.name != "README.md"]
 
 REFERENCE = sorted(ROOT.glob("docs/reference/*.md"))
 
