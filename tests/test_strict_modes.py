@@ -51,7 +51,7 @@ def inference(g, x):
 def by_hand(g, x):
     solver, h = solvers.ProxNewton(), 2 * penalties.L1(0.05) + penalties.Box(upper=1.0)
     state = solver.step(g, h, solver.init(g, h))
-    return state.converged, state.residual, state.stats, state.x
+    return state.converged, state.residual, state.stats, state
 
 
 def optimisers(g, x):

@@ -36,6 +36,8 @@ from jaxprox.solvers.prox_newton import ProxNewton
 _RHO, _POWER = 1e-14, 2.1
 # A step that falls short by this factor shows that the Hessian is out of date.
 _SHORT_STEP = 1.25
+# Beyond any tolerance, and finite, so that a user's `jit` can return the state under `debug_infs`.
+_UNKNOWN = 1e30
 
 
 class NewtonMemory(NamedTuple):
@@ -44,7 +46,7 @@ class NewtonMemory(NamedTuple):
     feedback: Feedback
     damping: jax.Array
     expected: jax.Array
-    """The residual that the last step should have reached, or ∞."""
+    """The residual that the last step should have reached, if that is known."""
 
 
 class _Direction(NamedTuple):
@@ -114,7 +116,7 @@ class NewtonMethod(InnerSolver):
         # The exact model of a quadratic has no error, so one step solves it.
         error = zero if problem.g.quadratic and self.hessian.exact else zero + 1
         feedback = memory.feedback._replace(model_error=error)
-        return memory._replace(feedback=feedback, damping=zero, expected=zero + jnp.inf)
+        return memory._replace(feedback=feedback, damping=zero, expected=zero + _UNKNOWN)
 
     def invalidated(self, memory: NewtonMemory, unchanged: Scalar) -> NewtonMemory:
         return memory._replace(hessian=self.hessian.invalidated(memory.hessian, unchanged))
@@ -242,7 +244,7 @@ class NewtonMethod(InnerSolver):
             damping=_next_damping(state, direction, t, trials)
             if self.regularize
             else memory.damping,
-            expected=jnp.where(length.shortfall > _SHORT_STEP, jnp.inf, progress * state.residual),
+            expected=jnp.where(length.shortfall > _SHORT_STEP, _UNKNOWN, progress * state.residual),
         )
         counts = direction.counts + work(iterations=1, newton_steps=newton, evaluations=trials)
         return state._replace(
