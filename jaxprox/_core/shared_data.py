@@ -61,7 +61,9 @@ def in_chunks(function: Callable[..., T]) -> Callable[..., T]:
         mapped = own_leaves(batched, args)
         problem = _alone(with_own_leaves(batched, args, [a[0] for a in mapped])[0])
         results = nominal(size) * problem.h.layout.size
-        data = max(results, *(a.size for a in jax.tree.leaves(problem.loss)))
+        # A column of ones is no part of the user's data.
+        ones = len(g.model.y) if (g := problem.predictor) and g.model.intercept else 0
+        data = max(results, *(a.size - ones for a in jax.tree.leaves(problem.loss)))
         most = max(_COPIES * data, _SMALL) // _entries_of_a_direct_solve(problem)
         count, width = _chunks(size, max(most, 1), devices_of(mapped))
 
