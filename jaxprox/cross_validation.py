@@ -323,9 +323,8 @@ def _apply(measure: Any, g: LinearModel, loss: LinearModel, parts: Fold, xs: PyT
             return value
 
         if traced:
-            return _in_blocks(
-                lambda xs: jax.vmap(one)(_predict(loss, fold, xs)), own
-            ), weights.sum()
+            values = _in_blocks(lambda xs: jax.vmap(one)(_predict(loss, fold, xs)), own)
+            return values, weights.sum()
         starts = range(0, len(jax.tree.leaves(own)[0]), _SCORED_TOGETHER)
         blocks = (jax.tree.map(lambda a, j=j: a[j : j + _SCORED_TOGETHER], own) for j in starts)
         predictions = (row for xs in blocks for row in np.asarray(_predict(loss, fold, xs)))

@@ -36,9 +36,9 @@ from jaxprox.solvers.plan import Plan, make_plan
 from jaxprox.solvers.polished import PolishedFISTA
 from jaxprox.solvers.probed import Probed
 from jaxprox.solvers.published_newton import PublishedNewton
+from jaxprox.solvers.screened import Screened
 from jaxprox.solvers.subspace import SubspaceNewton
 from jaxprox.solvers.sweeps import SweptFISTA
-from jaxprox.solvers.working_set import Screened
 
 _NAMES: dict[type, str] = {
     ConstrainedNewton: "ProxNewton",

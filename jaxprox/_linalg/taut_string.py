@@ -167,8 +167,8 @@ def _sequentially(u: jax.Array, w: jax.Array, rise: jax.Array, fall: jax.Array) 
             run = run._replace(at=end, side=zero, crossed=no)
             run = lax.while_loop(lambda c: (c.i < end) & ~c.crossed, walk, run)
             # The end is a push too. Were all of the run rounding, it would be from the same side.
-            final = (run.height + term(end) - leaving) * run.side < -_rounding(run.size, u.size)
-            splits = run.crossed | final
+            opposite = (run.height + term(end) - leaving) * run.side < -_rounding(run.size, u.size)
+            splits = run.crossed | opposite
             sign = jnp.where(splits, run.side.astype(jumps.dtype), jumps[run.at])
             jumps = lax.dynamic_update_index_in_dim(jumps, sign, run.at, 0)
             return (jumps, run, straight & ~splits), run.crossed

@@ -163,10 +163,8 @@ class Tweedie(_LogLink):
             return jnp.where(at_limit, series, jnp.exp(rate * z) / jnp.where(at_limit, 1, rate))
 
         # Where y is zero, its factor must not overflow.
-        bounded = jnp.where(
-            (y == 0) & ((1 - self.power) * z > math.log(jnp.finfo(z.dtype).max) / 2), 0, z
-        )
-        return term(2 - self.power, z) - y * term(1 - self.power, bounded)
+        huge = (1 - self.power) * z > math.log(jnp.finfo(z.dtype).max) / 2
+        return term(2 - self.power, z) - y * term(1 - self.power, jnp.where((y == 0) & huge, 0, z))
 
     def row_excess(self, z: jax.Array, y: jax.Array) -> jax.Array:
         d, p = jnp.where(y > 0, _log_ratio(z, y), 0), self.power

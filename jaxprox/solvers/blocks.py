@@ -19,7 +19,7 @@ from jaxprox._jax.types import PyTree, Scalar
 from jaxprox.losses.predictor import LinearPredictor, RowTerms
 from jaxprox.losses.smooth import Point
 from jaxprox.solution import Status
-from jaxprox.solvers.working_set import ROUGH_TOL, Screened
+from jaxprox.solvers.screened import ROUGH_TOL, Screened
 
 # A product with the first number of vectors costs as much as the second of passes over X. With
 # fewer it gains little, and with more a path would outrun its working set.

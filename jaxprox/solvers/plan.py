@@ -45,11 +45,12 @@ from jaxprox.solvers.newton_step import NewtonMethod
 from jaxprox.solvers.polished import PolishedFISTA
 from jaxprox.solvers.probed import Probed
 from jaxprox.solvers.prox_newton import ProxNewton
+from jaxprox.solvers.screened import Screened
 from jaxprox.solvers.subspace import SubspaceNewton
 from jaxprox.solvers.sweeps import SweptFISTA
 from jaxprox.solvers.thresholding import Thresholding
 from jaxprox.solvers.with_hessian import WithHessian
-from jaxprox.solvers.working_set import Screened, WorkingSet
+from jaxprox.solvers.working_set import WorkingSet
 from jaxprox.steps import Armijo
 
 # Entries of data up to which a solve takes about a millisecond, against seconds for compiling it.
