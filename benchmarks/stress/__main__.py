@@ -20,15 +20,19 @@ def main():
     parser.add_argument("--polyhedral", action="store_true", help="linear and quadratic programs")
     parser.add_argument("--accelerator", action="store_true", help="the branches for a GPU or TPU")
     parser.add_argument("--batch", action="store_true", help="each solve is one of a vmap")
+    parser.add_argument("--hidden", action="store_true", help="plain functions, as black boxes")
     options, total = parser.parse_args(), collections.Counter()
     other = polyhedral if options.polyhedral else combined if options.combined else None
     programs, outcomes = (other or problems).programs, (other or run).outcomes
-    if options.accelerator or options.batch:
+    if options.accelerator or options.batch or options.hidden:
         if other:
-            parser.error("--accelerator and --batch are for the main run")
+            parser.error("--accelerator, --batch and --hidden are for the main run")
         outcomes = functools.partial(outcomes, accelerator=options.accelerator, batch=options.batch)
     chosen = list(programs(options.programs, options.seed))
     numbers = options.only or range(len(chosen))
+    if options.hidden:
+        numbers = [k for k in numbers if chosen[k].plain]
+        chosen = [program._replace(hidden=True) for program in chosen]
     seeds = [[(options.seed, k, j) for j in range(options.each)] for k in numbers]
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(options.processes, context) as pool:

@@ -35,6 +35,8 @@ class Program(NamedTuple):
     """Whether X's last column is ones, in place of an intercept."""
     plain: bool = False
     """Whether g is given as a plain function."""
+    hidden: bool = False
+    """Whether that function hides its linear model, so that the general method solves it."""
 
     @property
     def intercept(self):
@@ -42,6 +44,7 @@ class Program(NamedTuple):
 
     def __str__(self):
         notes = ["own ones"] * self.ones + ["plain function"] * self.plain
+        notes += ["hidden"] * self.hidden
         return ", ".join([self.loss, self.penalty, str(self.shape), self.dtype.__name__, *notes])
 
 

@@ -7,6 +7,7 @@ import unittest.mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 import jaxprox as jp
 from benchmarks.stress import judge
@@ -53,6 +54,7 @@ def solve(program, X, y, t):
     h = PENALTIES[program.penalty](t, np.arange(X.shape[1]) // GROUP)
 
     def plain(x):
+        x = lax.optimization_barrier(x) if program.hidden else x
         z = X @ x.coef + x.intercept if program.intercept else X @ x
         return jnp.mean(PLAIN[program.loss](z, y))
 
@@ -76,7 +78,8 @@ def outcomes(program, seeds, accelerator=False, batch=False):
         data = draw(np.random.default_rng(seed), program)
         with jax.enable_x64(program.dtype == np.float64), as_accelerator(accelerator):
             fit, errors = jax.device_get(compiled(*data[1:])), None
-        kind, outcome = program.dtype.__name__ + ", plain function" * program.plain, "not converged"
+        kind = program.dtype.__name__ + ", plain function" * program.plain
+        kind, outcome = kind + ", hidden" * program.hidden, "not converged"
         with np.errstate(all="ignore"):
             if program.loss != "graphical" and not judge.has_minimiser(program, data):
                 kind, outcome = "no minimiser", "FALSELY CONVERGED" if fit.converged else "said so"
