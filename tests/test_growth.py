@@ -1,5 +1,7 @@
 """Memory, read from the compiled program, as each size grows tenfold."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,6 +53,13 @@ def test_cross_validation_holds_no_array_of_rows_by_lambdas(measure):
         return jp.cross_validate(g, penalties.L1, num=997, measure=measure).mean
 
     assert memory(mean, floats(10**5, 5), floats(10**5)) < 10**5 * 997 / 10
+
+
+def test_the_compiler_is_not_left_to_work_out_the_loss_at_zero():
+    # It would take microseconds for each row and class.
+    call = jax.jit(lambda X, y: fitted(losses.Multinomial(X, y, 7)))
+    program = call.lower(*squares()).as_text()
+    assert re.search(r"optimization_barrier \S+ : tensor<2000x7xf64>", program)
 
 
 def squares(n=2000, p=50, outputs=()):

@@ -14,6 +14,7 @@ from jaxprox._core.method import Ending, Method
 from jaxprox._core.problem import Problem
 from jaxprox._jax.numerics import eps, largest, some
 from jaxprox._jax.types import PyTree, Scalar
+from jaxprox._jax.xla import without_constant_folding
 from jaxprox.losses.smooth import Point
 from jaxprox.solution import History, Status
 
@@ -66,7 +67,10 @@ def first_point(instance: Instance, x0: jax.Array | None) -> Point:
 def evaluate(problem: Problem, x: jax.Array, at_zero: bool = False) -> Point:
     if (g := problem.predictor) is None:
         return problem.g.evaluate(x)
-    z = jnp.zeros_like(jax.eval_shape(g.predict, x)) if at_zero else g.predict(x)
+    if at_zero:
+        z = without_constant_folding(jnp.zeros_like(jax.eval_shape(g.predict, x)))
+    else:
+        z = g.predict(x)
     return problem.extend(x, g.outer.evaluate(z))
 
 
