@@ -26,9 +26,10 @@ def batched_solver(options: Options) -> Callable[..., tuple[Outcome, Factorisati
 
     def shortcut(size: int, batched: PyTree, args: PyTree) -> Shortcut | None:
         (problem, _, settings, _), flags = args, batched[0]
-        plan, only_h = settings.plan, not any(jax.tree.leaves((flags.loss, batched[1])))
-        if options.watched:
+        # With multipliers `loss` is computed from the leaves, so it has no flags to read.
+        if options.watched or problem.has_multipliers:
             return None
+        plan, only_h = settings.plan, not any(jax.tree.leaves((flags.loss, batched[1])))
         if only_h and plan.runs_as_path(problem):
             return lambda each: _as_path(each, size, options)
         if plan.runs_in_one_kernel(problem, flags, size):

@@ -80,3 +80,11 @@ def test_parallel_constraints_that_overlap_are_not_taken_for_an_empty_set():
     # In these two a multiplier passes slowly from one constraint to a parallel, tighter one.
     program = combined.Program("quantile", "inequalities", (60, 12), np.float64)
     assert combined.outcomes(program, [30, 32])[0] == {("combined, float64", "converged"): 2}
+
+
+def test_a_batch_over_the_weight_of_overlapping_groups_can_be_traced():
+    def solve(lam):
+        h = penalties.OverlappingGroupLasso(lam, [[0, 1, 2], [2, 3, 4]])
+        return jp.minimize(losses.LeastSquares(X, Y), h).x
+
+    assert jax.eval_shape(jax.vmap(solve), np.ones(2)).shape == (2, P)
