@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxprox._core.fixed_point import Factorisation, FixedPoint
 from jaxprox._core.problem import Problem
 from jaxprox._core.support_system import solve_on_support, system_at
-from jaxprox._jax.control import precise
 from jaxprox._jax.layout import structure_of
+from jaxprox._jax.precision import precise
 from jaxprox._jax.tangents import ZERO, instantiated, straight_through, with_tangent
 from jaxprox._jax.types import Product, PyTree
 from jaxprox._jax.varying import manual_axes

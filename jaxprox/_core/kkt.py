@@ -9,9 +9,9 @@ from jax import lax
 from jaxprox._core.fixed_point import FixedPoint
 from jaxprox._core.implicit import Perturbation
 from jaxprox._core.polyhedral import Curvature, Polyhedral
-from jaxprox._jax.control import precise
 from jaxprox._jax.fallback import where_needed
 from jaxprox._jax.numerics import eps, largest, quotient
+from jaxprox._jax.precision import precise
 from jaxprox._jax.tangents import ZERO, straight_through, with_tangent
 from jaxprox._jax.types import PyTree
 from jaxprox._linalg.krylov import differentiable_solve

@@ -14,8 +14,8 @@ from jax import lax
 from jaxprox._core.fixed_point import FixedPoint
 from jaxprox._core.implicit import attach
 from jaxprox._core.problem import Multipliers, Problem
-from jaxprox._jax.control import precise
 from jaxprox._jax.numerics import last, quotient, sum_of
+from jaxprox._jax.precision import precise
 from jaxprox._jax.tangents import perturbed_part, with_tangent
 from jaxprox._jax.types import DType, Product, PyTree, Scalar, Shape
 from jaxprox._linalg.krylov import differentiable_solve, solve_iteratively

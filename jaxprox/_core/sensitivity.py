@@ -18,7 +18,8 @@ from jaxprox._core.problem import Problem
 from jaxprox._core.support_system import rows_of_support, system_at
 from jaxprox._core.working_set import Selection, Subspace
 from jaxprox._jax.batching import serial_vmap
-from jaxprox._jax.control import precise, when
+from jaxprox._jax.control import when
+from jaxprox._jax.precision import precise
 from jaxprox._jax.tangents import perturbed_part, straight_through, with_tangent
 from jaxprox._jax.tracing import Traced
 from jaxprox._jax.types import Product, PyTree

@@ -11,7 +11,7 @@ from jax import lax
 from jaxprox._core.problem import Problem
 from jaxprox._core.working_set import Selection
 from jaxprox._jax.batching import nominal, own_leaves, with_own_leaves
-from jaxprox._jax.control import precise
+from jaxprox._jax.precision import precise
 from jaxprox._jax.sharding import devices_of
 from jaxprox._jax.types import PyTree
 from jaxprox.losses.smooth import Smooth

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._jax.control import precise
 from jaxprox._jax.layout import structure_of
 from jaxprox._jax.platform import by_platform
+from jaxprox._jax.precision import precise
 from jaxprox._jax.sharding import is_sharded, may_be_sharded
 from jaxprox._jax.types import ArrayLike, PyTree, Scalar
 

@@ -1,8 +1,7 @@
-"""Control flow that stays cheap under `vmap`, and the context that a solve is traced in."""
+"""Control flow that stays cheap under `vmap`."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -64,14 +63,3 @@ def repeat(body: Callable[[T], tuple[T, Scalar]], value: T, at_all: Scalar = Tru
 def select(condition: Scalar, if_true: T, if_false: T) -> T:
     """`jnp.where` on pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def precise(function: Callable[..., T]) -> Callable[..., T]:
-    """`function` with matrix products at full precision, which GPUs and TPUs don't default to."""
-
-    @functools.wraps(function)
-    def wrapped(*args: Any, **kwargs: Any) -> T:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return wrapped

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._jax.control import precise
+from jaxprox._jax.precision import precise
 from jaxprox._jax.types import PyTree
 
 T = TypeVar("T")

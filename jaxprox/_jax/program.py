@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import jax
 
-from jaxprox._jax.control import precise
 from jaxprox._jax.platform import as_accelerator, by_platform
+from jaxprox._jax.precision import precise
 from jaxprox._jax.sharding import on_any_mesh, with_complete_types
 from jaxprox._jax.types import PyTree
 from jaxprox._jax.xla import QUICK_TO_COMPILE, is_eager

@@ -77,12 +77,12 @@ class Factor(NamedTuple):
     def added(self, H: jax.Array, j: jax.Array, shift: jax.Array, least: jax.Array) -> Self:
         """With j in the support. A pivot is taken as positive, and as at least `least`."""
         own = jnp.arange(self.shift.size, dtype=j.dtype) == j
-        projected = self._by_row(
-            lambda i, total: total + self.rows[i, j] * self.rows[i],
-            jnp.zeros_like(self.shift),
-            lambda: self._in_use(self.rows[:, j]) @ self.rows,
+        outside = jnp.where(self.support, 0, H[j])
+        row = self._by_row(
+            lambda i, row: row - self.rows[i, j] * self.rows[i],
+            outside,
+            lambda: outside - self._in_use(self.rows[:, j]) @ self.rows,
         )
-        row = jnp.where(self.support, 0, H[j]) - projected
         pivot = jnp.maximum(jnp.abs(row[j] + shift), least)
         shift += pivot - (row[j] + shift)
         row = jnp.where(own, 1, row) * lax.rsqrt(pivot)
@@ -114,7 +114,9 @@ class Factor(NamedTuple):
 
         rows = self._by_row(reflect, self.rows, lambda: self.rows - jnp.outer(mirror, image))
         support = self.support & (index != j.astype(jnp.int32))
-        rows = lax.dynamic_update_index_in_dim(rows, rows @ jnp.where(support, H[j], 0), j, 1)
+        # The rows are finite. XLA keeps the loop in one kernel only if H is read after them.
+        coupling = jnp.where(support & jnp.isfinite(rows[0, 0]), H[j], 0)
+        rows = lax.dynamic_update_index_in_dim(rows, rows @ coupling, j, 1)
         return self._replace(rows=rows, used=self.used - 1, support=support)
 
     def conditioning(self, diagonal: jax.Array) -> jax.Array:

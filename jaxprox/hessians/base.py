@@ -10,6 +10,7 @@ from jaxprox._core.scaling import Scaling
 from jaxprox._input.arrays import cast
 from jaxprox._jax.layout import Layout
 from jaxprox._jax.module import Module
+from jaxprox._jax.precision import matmul
 from jaxprox._jax.types import DType, Product, PyTree, Rows, Scalar
 from jaxprox.losses.coordinates import Coordinates
 from jaxprox.losses.smooth import FiniteSum, Point, Smooth, finite_sum_of
@@ -53,7 +54,7 @@ class Curvature(NamedTuple):
     def of_matrix(cls, matrix: jax.Array, **others: Any) -> "Curvature":
         """From H, or from a stack of its blocks: one for each output, or one that all share."""
         if matrix.ndim == 2:
-            return cls(lambda v: matrix @ v, matrix, **others)
+            return cls(lambda v: matmul(matrix, v), matrix, **others)
 
         def product(v: jax.Array) -> jax.Array:
             columns = v.reshape(matrix.shape[-1], -1)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._jax.control import precise
 from jaxprox._jax.entry import entry_point
 from jaxprox._jax.numerics import along_rows
+from jaxprox._jax.precision import precise
 from jaxprox._jax.types import (
     ArrayLike,
     MatrixLike,

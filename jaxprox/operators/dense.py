@@ -9,9 +9,9 @@ from jax import lax
 
 from jaxprox._input.arrays import as_data, as_numbers, on_device
 from jaxprox._input.rules import finite
-from jaxprox._jax.control import precise
 from jaxprox._jax.module import enforce
 from jaxprox._jax.platform import by_platform
+from jaxprox._jax.precision import matmul, precise
 from jaxprox._jax.sharding import may_be_sharded
 from jaxprox._jax.tangents import straight_through
 from jaxprox._jax.types import DType, MatrixLike, Scalar
@@ -67,7 +67,7 @@ class Dense(Stored, HasGram):
         return self.matrix.dtype
 
     def matvec(self, v: jax.Array) -> jax.Array:
-        return self.matrix @ v
+        return matmul(self.matrix, v)
 
     def rmatvec(self, r: jax.Array) -> jax.Array:
         return _transposed(self.matrix, r)
@@ -169,7 +169,7 @@ def _by_slabs(matrix: jax.Array, r: jax.Array, entry: Callable[..., Any] = lambd
 
     def stacked(r: jax.Array) -> jax.Array:
         slabs = (slice(k * height, (k + 1) * height) for k in range(_SLABS))
-        return jnp.ones(height, r.dtype) @ sum(entry(matrix[s]) * r[s, None] for s in slabs)
+        return matmul(jnp.ones(height, r.dtype), sum(entry(matrix[s]) * r[s, None] for s in slabs))
 
     if not height or matrix.size < _TINY or may_be_sharded(matrix):
         return whole()
@@ -194,4 +194,4 @@ def _as_matrix_product(size: int, batched: Any, *args: jax.Array) -> tuple[jax.A
 
 def _transposed(matrix: jax.Array, r: jax.Array) -> jax.Array:
     # XLA copies the matrix for `matrix.T @ r`, which takes ten times as long.
-    return (r.T @ matrix).T
+    return matmul(r.T, matrix).T

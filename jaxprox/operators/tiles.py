@@ -10,6 +10,7 @@ from jax import lax
 from jaxprox._jax.control import when
 from jaxprox._jax.numerics import along_rows, last
 from jaxprox._jax.platform import by_platform
+from jaxprox._jax.precision import matmul
 from jaxprox._jax.types import ArrayLike, DType, Scalar
 from jaxprox.operators.base import HasGram, Operator, Reuse, Stored
 
@@ -61,13 +62,13 @@ class Tiles(Stored, HasGram):
         return self.replace(stored=self._each_tile(gather, stored, previous, at_once))
 
     def matvec(self, v: jax.Array) -> jax.Array:
-        return (self._in_use(v).T @ self.stored).T
+        return matmul(self._in_use(v).T, self.stored).T
 
     def rmatvec(self, r: jax.Array) -> jax.Array:
-        return self._in_use(self.stored @ r)
+        return self._in_use(matmul(self.stored, r))
 
     def column_squares(self, weights: jax.Array) -> jax.Array:
-        return self._in_use(self.stored**2 @ weights)
+        return self._in_use(matmul(self.stored**2, weights))
 
     def working_set_size(self) -> int:
         return 0

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._jax.control import precise, repeat
+from jaxprox._jax.control import repeat
 from jaxprox._jax.layout import Layout
 from jaxprox._jax.numerics import eps, largest, quotient
+from jaxprox._jax.precision import precise
 from jaxprox._jax.tangents import instantiated, straight_through, with_tangent
 from jaxprox._jax.types import DType, PyTree, Scalar
 from jaxprox._linalg.fixed_point import FixedPointSystem

@@ -13,9 +13,9 @@ from jax import lax
 
 from jaxprox._input.arrays import as_scalar
 from jaxprox._input.rules import nonnegative
-from jaxprox._jax.control import precise
 from jaxprox._jax.module import Rule
 from jaxprox._jax.numerics import eps, largest, quotient
+from jaxprox._jax.precision import precise
 from jaxprox._jax.tangents import instantiated, straight_through, with_tangent
 from jaxprox._jax.types import ArrayLike, DType, PyTree, Scalar, Shape
 from jaxprox._linalg.krylov import differentiable_solve

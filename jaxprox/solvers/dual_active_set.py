@@ -16,6 +16,7 @@ from jaxprox._core.quadratic_program import QuadraticProgram
 from jaxprox._jax.batching import serial_vmap
 from jaxprox._jax.control import repeat
 from jaxprox._jax.numerics import diagonal_of, eps, largest, null_curvature
+from jaxprox._jax.precision import precise_on_cpu
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox._jax.xla import in_one_kernel
 from jaxprox._linalg.factor import Factor
@@ -36,6 +37,7 @@ def minimize(
 
 
 @jax.jit
+@precise_on_cpu
 def _minimize(
     qp: QuadraticProgram, dual: RangeSpace, v: jax.Array, goal: jax.Array, wanted: jax.Array
 ) -> tuple[Candidate, jax.Array]:

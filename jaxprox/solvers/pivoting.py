@@ -9,6 +9,7 @@ from jax import lax
 from jaxprox._core.iteration import State
 from jaxprox._jax.control import repeat, when
 from jaxprox._jax.numerics import eps, maxima, null_curvature, some
+from jaxprox._jax.precision import precise_on_cpu
 from jaxprox._jax.types import PyTree
 from jaxprox._linalg.factor import Factor
 from jaxprox.losses.smooth import Point
@@ -81,6 +82,7 @@ class PiecewiseQuadratic(NamedTuple):
         """Whether each coordinate is positive, or would move that way from zero."""
         return jnp.where(x == 0, gradient + self.pieces.right < 0, x > 0)
 
+    @precise_on_cpu
     def minimize(
         self, start: Point, factor: Factor, accuracy: jax.Array, limit: jax.Array
     ) -> tuple[jax.Array, jax.Array, Factor, jax.Array, jax.Array]:
