@@ -11,6 +11,8 @@ from jax import lax
 
 from jaxprox._core.folds import Splits, read_folds
 from jaxprox._core.measures import LARGER_IS_BETTER, HeldOut, check_measure, ordered_pairs, score
+from jaxprox._family import PenaltyFamily, read_family, with_progress
+from jaxprox._grid import grid_for
 from jaxprox._jax.entry import entry_point
 from jaxprox._jax.module import Module, is_traced
 from jaxprox._jax.numerics import quotient, safe_sqrt
@@ -19,7 +21,7 @@ from jaxprox._jax.types import ArrayLike, PyTree
 from jaxprox._jax.xla import is_eager, without_constant_folding
 from jaxprox.losses.linear import LinearModel, require_linear_model
 from jaxprox.operators.complex import from_pairs
-from jaxprox.paths import Path, PenaltyFamily, grid_for, read_family, with_progress
+from jaxprox.paths import Path
 from jaxprox.solution import Solution, Status
 from jaxprox.solve import warn_unless_converged
 

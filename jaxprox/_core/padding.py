@@ -14,10 +14,8 @@ from jaxprox.losses.linear import LinearModel
 from jaxprox.solution import Solution
 
 
-def padded(arguments: Arguments, shape: tuple[int, int] | None) -> Arguments:
+def padded(arguments: Arguments, shape: tuple[int, int]) -> Arguments:
     """The same problem on an X of this shape, with rows of zero weight and columns of zeros."""
-    if shape is None:
-        return arguments
     loss, x0 = cast(LinearModel, arguments.loss).padded(*shape), arguments.x0
     if x0 is not None:
         x0 = jax.tree.map(lambda a, like: pad_to(a, like.shape), x0, loss.template)

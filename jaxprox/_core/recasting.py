@@ -20,7 +20,7 @@ class Recasting(NamedTuple):
 
     def applied(self, given: Arguments) -> Arguments:
         if self.arrangement is None:
-            return padded(given, self.padding)
+            return padded(given, self.padding) if self.padding else given
         loss = Recognised(cast(FunctionLoss, given.loss), self.arrangement)
         x0 = self.arrangement.to_solver(given.x0)
         return given._replace(loss=loss, terms=loss.terms_from(given.terms), x0=x0)

@@ -25,11 +25,11 @@ from jaxprox._jax.tracing import Traced
 from jaxprox._jax.types import Product, PyTree
 from jaxprox._linalg.direct import solve_dense
 from jaxprox._linalg.fixed_point import FixedPointSystem
+from jaxprox._linalg.gram import gram_of
 from jaxprox._linalg.krylov import differentiable_solve, solve_iteratively
 from jaxprox._linalg.probing import matrix_of
 from jaxprox.losses.predictor import LinearPredictor, RowTerms
 from jaxprox.losses.smooth import Point
-from jaxprox.operators.dense import gram_of
 
 # K is a matrix up to this many unknowns, at which it takes 130 MB. Beyond, each use is iterative.
 DENSE_LIMIT = 4096 + 1

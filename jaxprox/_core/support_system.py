@@ -20,7 +20,7 @@ from jaxprox._linalg.direct import solve_dense
 from jaxprox._linalg.factor import Factor
 from jaxprox._linalg.fixed_point import FixedPointSystem
 from jaxprox._linalg.krylov import conjugate_gradients, solve_iteratively
-from jaxprox._linalg.probing import random_signs
+from jaxprox._linalg.random import random_signs
 from jaxprox.losses.smooth import Point, Smooth
 from jaxprox.penalties.terms import Dual
 

@@ -1,13 +1,12 @@
 """Matrices and scales of linear maps that are known only by their products."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._jax.numerics import eps, largest, quotient
 from jaxprox._jax.types import DType, Product, Scalar
+from jaxprox._linalg.random import random_signs
 
 # Products taken at once: enough for matrix-matrix speed, few enough to bound the memory.
 _BATCH = 128
@@ -59,20 +58,6 @@ def by_differences(function: Product, x: jax.Array) -> Product:
         return jnp.where(jnp.isfinite(change), change, 0)  # It has stepped out of the domain.
 
     return product
-
-
-def random_bits(seed: Scalar, count: int) -> jax.Array:
-    """Reproducible random integers. A hash compiles many times faster than `jax.random`."""
-    bits = jnp.arange(count, dtype=jnp.uint32)
-    bits += jnp.asarray(seed + 1).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
-    for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # MurmurHash3's finaliser.
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-    return bits ^ (bits >> 16)
-
-
-def random_signs(seed: Scalar, shape: tuple[int, ...], dtype: DType) -> jax.Array:
-    bits = random_bits(seed, math.prod(shape))
-    return jnp.where(bits >> 31 == 1, 1, -1).astype(dtype).reshape(shape)
 
 
 def mean_square(

@@ -14,7 +14,7 @@ from jaxprox._jax.control import when
 from jaxprox._jax.numerics import diagonal_of, plus_diagonal, some
 from jaxprox._jax.sharding import may_be_sharded
 from jaxprox._jax.types import DType, PyTree
-from jaxprox._linalg.probing import random_bits
+from jaxprox._linalg.random import random_bits
 from jaxprox.hessians.base import Curvature, Feedback, rows_of
 from jaxprox.hessians.exact import Exact
 from jaxprox.losses.predictor import LinearPredictor, RowTerms

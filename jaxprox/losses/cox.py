@@ -16,6 +16,7 @@ from jaxprox._jax.module import Rule, enforce, is_traced
 from jaxprox._jax.numerics import eps, plus_diagonal, quotient, sum_of
 from jaxprox._jax.sharding import may_be_sharded
 from jaxprox._jax.types import ArrayLike, MatrixLike, PyTree, Rows
+from jaxprox._linalg.gram import gram_of
 from jaxprox.losses.base import Parametrization
 from jaxprox.losses.event_times import in_ranks, reached
 from jaxprox.losses.linear import LinearModel
@@ -23,7 +24,6 @@ from jaxprox.losses.prediction import on_rows
 from jaxprox.losses.predictor import LinearPredictor
 from jaxprox.losses.risk_sets import RiskSets
 from jaxprox.operators.base import HasGram
-from jaxprox.operators.dense import gram_of
 from jaxprox.operators.intercept import centred
 
 RULES = "breslow", "efron"

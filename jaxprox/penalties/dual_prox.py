@@ -14,7 +14,7 @@ from jaxprox._jax.tangents import instantiated, straight_through, with_tangent
 from jaxprox._jax.types import DType, PyTree, Scalar
 from jaxprox._linalg.fixed_point import FixedPointSystem
 from jaxprox._linalg.krylov import differentiable_solve, solve_iteratively
-from jaxprox._linalg.probing import random_signs
+from jaxprox._linalg.random import random_signs
 from jaxprox.operators.base import Operator
 from jaxprox.penalties.coupled import Stack
 from jaxprox.penalties.proximable import Proximable

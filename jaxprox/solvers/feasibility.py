@@ -9,7 +9,8 @@ from jaxprox._core.lagrangian import Lagrangian, nearest
 from jaxprox._core.problem import Multipliers
 from jaxprox._jax.numerics import eps, largest, quotient, some
 from jaxprox._jax.types import DType
-from jaxprox._linalg.probing import mean_square, random_bits
+from jaxprox._linalg.probing import mean_square
+from jaxprox._linalg.random import random_bits
 from jaxprox.losses.predictor import LinearPredictor, RowTerms
 from jaxprox.losses.smooth import Point
 from jaxprox.penalties.coupled import Stack

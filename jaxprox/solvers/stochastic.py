@@ -13,7 +13,7 @@ from jaxprox._input.arrays import as_count, as_key
 from jaxprox._jax.control import select, when
 from jaxprox._jax.numerics import along_rows, quotient
 from jaxprox._jax.types import PyTree, Scalar
-from jaxprox._linalg.probing import random_signs
+from jaxprox._linalg.random import random_signs
 from jaxprox.hessians.base import rows_of
 from jaxprox.hessians.subsampled import draw_rows, require_rows, row_smoothness
 from jaxprox.losses.smooth import FiniteSum, Point

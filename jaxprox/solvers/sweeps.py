@@ -15,7 +15,7 @@ from jaxprox._jax.numerics import quotient, sum_of
 from jaxprox._jax.platform import by_platform
 from jaxprox._jax.types import PyTree, Scalar
 from jaxprox._jax.xla import in_one_kernel
-from jaxprox._linalg.probing import random_bits
+from jaxprox._linalg.random import random_bits
 from jaxprox.losses.coordinates import Coordinates
 from jaxprox.losses.smooth import Point
 from jaxprox.penalties.base import Pieces
