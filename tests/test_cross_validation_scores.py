@@ -48,7 +48,7 @@ GLMNET = {
 
 
 @pytest.mark.parametrize("family", GLMNET)
-@pytest.mark.slow_for("cox")
+@pytest.mark.slow_for("multinomial", "binomial", "poisson", "cox")
 def test_scores_and_choices_are_glmnets(family):
     build, deviance, error, choices = GLMNET[family]
     result = jp.cross_validate(build(), penalties.L1, LAMBDAS, FOLDS)
@@ -59,17 +59,20 @@ def test_scores_and_choices_are_glmnets(family):
     assert (result.best_lambda, result.lambda_1se) == choices
 
 
+@pytest.mark.slow
 def test_terms_free_of_the_fit_leave_the_standard_error_of_any_loss():
     g = losses.GLM(X, COUNTS, lambda z, y: jnp.exp(z) - y * z + y**2, **WEIGHTED)
     result = jp.cross_validate(g, penalties.L1, LAMBDAS, FOLDS)
     close(2 * result.standard_error, GLMNET["poisson"][2], atol=2e-6)
 
 
+@pytest.mark.slow
 def test_poisson_is_not_validated_to_the_empty_model():
     g = losses.Poisson(X[:, :2], COUNTS, intercept=True)
     close(jp.cross_validate(g, penalties.L1, num=30, ratio=1e-3).lambda_1se, 0.865, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_cox_can_leave_out_one_row():
     g = losses.Cox(np.arange(6.0)[:, None], [6, 4, 5, 3, 1, 2], np.ones(6))
     assert jp.cross_validate(g, penalties.L1, [2.0, 0.1], folds=6).best_lambda == 0.1

@@ -30,6 +30,7 @@ def test_singular_and_indefinite_covariances():
         jp.graphical_lasso(np.diag([1.0, 1, 0]), 0.1)
 
 
+@pytest.mark.slow
 def test_a_penalised_diagonal_is_logdet_with_l1():
     theta = jp.graphical_lasso(S, 0.3, penalize_diagonal=True).x
     assert l1_violation(S - np.linalg.inv(theta), theta, 0.3) < 1e-8

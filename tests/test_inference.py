@@ -29,6 +29,7 @@ def refits(loss, y, family, rows):
         yield np.sum(g.row_loss((X[i] @ coef + intercept)[None], g.y[i, None]))
 
 
+@pytest.mark.slow
 def test_ridge_regression_has_closed_forms():
     g, h = losses.LeastSquares(X, Y, intercept=True, sample_weight=WEIGHTS), penalties.Ridge(0.3)
     n = WEIGHTS.sum()
@@ -93,6 +94,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow_for("binomial-model", "binomial-robust")
 @pytest.mark.parametrize("robust", [False, True], ids=["model", "robust"])
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.exhaustive_for("poisson-model", "poisson-robust", "gaussian-model", "gaussian-robust")
@@ -169,6 +171,7 @@ def test_where_they_do_not_apply_they_say_so():
             statistic(losses.Cox(X, Y, LABELS), None, X[0])
 
 
+@pytest.mark.slow_for("leave_one_out")
 @pytest.mark.parametrize("validation", ["leave_one_out", 3], ids=str)
 @pytest.mark.exhaustive_for("3")
 def test_tuning_with_no_held_out_set_compiles_once(validation, compiles):
@@ -209,7 +212,7 @@ def test_standardising_reaches_tuning_and_inference_and_a_path_can_be_refitted()
 
 
 @pytest.mark.parametrize("family", ["Gaussian", "Binomial", "Cox"])
-@pytest.mark.slow_for("Binomial", "Cox")
+@pytest.mark.slow_for("Gaussian", "Binomial", "Cox")
 def test_clustered_errors_are_statsmodels(family):
     clusters, design = np.array([*"abcdefghijkl"])[np.arange(len(X)) % 12], X[:, :3]
     numbers = np.unique(clusters, return_inverse=True)[1]

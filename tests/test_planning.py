@@ -138,6 +138,7 @@ def test_a_support_that_outgrows_its_working_set_changes_no_later_call():
     close((solve(0.1), solve(2.0)), (dense, sparse), atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("h", "columns", "value"),
     [

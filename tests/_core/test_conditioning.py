@@ -19,6 +19,7 @@ SLOPE = sm.Logit(LATE, np.c_[DIGIT, ONES]).fit(disp=False).params[0]
 TIMES = 1 + 37 * K % 100 + 8 * DIGIT
 
 
+@pytest.mark.slow_for("float32-1000000.0-h1")
 @pytest.mark.parametrize("h", [None, L1([1e-9, 0])])
 @pytest.mark.parametrize(("dtype", "far"), [(np.float32, 1e6), (np.float64, 1e12)])
 @pytest.mark.exhaustive_for("float64-1000000000000.0-None", "float64-1000000000000.0-h1")
@@ -89,6 +90,7 @@ def test_a_column_that_repeats_another_up_to_rounding_is_a_repeated_one():
     assert np.abs(coef).max() < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("h", [None, L1(1e-7)])
 @pytest.mark.parametrize("rates", [[1, 3, 2e5], [1, 3, 2e8], [1e-4, 3, 1e4]])
 def test_rates_many_decades_apart(rates, h):
@@ -134,6 +136,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow_for("cox-float32-0.001", "poisson-float32-0.001", "squares-float64-1e-06")
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-6), (np.float32, 1e-3)])
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.exhaustive_for(

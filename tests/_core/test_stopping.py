@@ -69,6 +69,7 @@ def test_rounding_does_not_carry_a_cox_coefficient_away_or_hide_that_it_runs_off
 RARE = np.c_[K % 10 == 0, np.sin(K), np.cos(K / 3)]
 
 
+@pytest.mark.slow_for("Poisson-y1-float64")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
     ("loss", "y"),

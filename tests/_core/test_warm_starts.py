@@ -75,6 +75,7 @@ def test_a_tall_path_in_float32_has_the_right_derivative():
         close(slope, wanted, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_poisson_path_follows_its_trend_and_a_coefficient_with_no_counts():
     own = np.random.default_rng(1)
     design = np.c_[own.standard_normal((4000, 69)), np.arange(4000) < 30]

@@ -43,6 +43,7 @@ def test_an_unfinished_fit_warns_as_scikit_learn_does():
         estimators.Lasso(0.05, tol=0.0).fit(X, Y)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:'C' was deprecated")  # Its successor is not in 1.9.
 @pytest.mark.parametrize("y", [np.where(LABELS, "yes", "no"), np.digitize(Y, [-0.4, 0.4]) * 5])
 def test_logistic_regression_takes_any_labels(y):
@@ -84,7 +85,7 @@ NAMESAKES = {
 
 
 @pytest.mark.parametrize("name", NAMESAKES)
-@pytest.mark.slow_for("MultiTaskLasso", "ElasticNet")
+@pytest.mark.slow_for("GraphicalLasso", "PoissonRegressor", "MultiTaskLasso", "ElasticNet")
 def test_changing_the_import_is_enough(name):
     options, y = NAMESAKES[name]
     original = getattr(linear_model, name, sklearn.covariance.GraphicalLasso)

@@ -33,6 +33,7 @@ COXPH = {
 }
 
 
+@pytest.mark.slow_for("robust")
 @pytest.mark.parametrize("case", COXPH)
 @pytest.mark.exhaustive_for("strata", "efron", "late", "late efron")
 def test_coefficients_and_standard_errors_are_coxphs(case):

@@ -66,6 +66,7 @@ class TotalOfCounts:
         return jnp.sum(jnp.exp(z) - self.y[rows] * z) / len(self.y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", [Counts, TotalOfCounts])
 def test_a_mixin_loses_the_centring_of_y(formula):
     g = mixed(formula, losses.LeastSquares)(np.zeros((3, 1)), [2, 3, 4], intercept=True)
@@ -105,6 +106,7 @@ def test_a_loss_that_replaces_its_value_is_solved_by_autodiff():
     close(jp.minimize(Tilted(np.eye(2), [-3.0, 2.0])).x, [2, -3])
 
 
+@pytest.mark.slow
 def test_a_value_that_is_only_handed_on_is_the_parents():
     class HandsOn:
         def __call__(self, x):

@@ -49,6 +49,7 @@ def test_strata_whose_risks_are_far_apart_in_float32():
     assert slope[0] != 0 and abs(slope[1]) < 1e-2
 
 
+@pytest.mark.slow
 def test_the_estimator_with_strata_is_statsmodels():
     y = np.c_[TIME, LABELS]
     model = CoxRegressor(0, ties="efron").fit(X, y, strata=STRATA)
@@ -65,6 +66,7 @@ def test_the_estimator_with_strata_is_statsmodels():
             model.predict_survival(X, QUERIES, strata)
 
 
+@pytest.mark.slow
 def test_the_safest_of_rows_that_x_nearly_orders_survives():
     x, time = np.arange(20.0)[:, None], np.arange(20.0, 0, -1)
     x[7] = 5.999

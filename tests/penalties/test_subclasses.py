@@ -75,6 +75,7 @@ def test_a_kink_that_moves_with_a_parameter():
     close(jax.jit(jax.jacobian(lambda c: jp.minimize(g, Centred(1, c)).x))(1.0), [0, 1])
 
 
+@pytest.mark.slow
 def test_a_subclass_of_a_separable_penalty_is_separable_just_if_its_formula_is():
     class Norm(penalties.L1):
         def leaf_value(self, x):

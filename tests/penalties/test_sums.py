@@ -145,7 +145,7 @@ INFEASIBLE = {
 
 
 @pytest.mark.parametrize("name", INFEASIBLE)
-@pytest.mark.slow_for("constraint")
+@pytest.mark.slow_for("inside a shift", "constraint")
 @pytest.mark.exhaustive_for(*(set(list(INFEASIBLE)[2:]) - {"constraint"}))
 def test_an_empty_set_is_seen_however_it_is_written(name):
     with pytest.warns(jp.ConvergenceWarning, match="INFEASIBLE"):

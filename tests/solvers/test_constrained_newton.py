@@ -68,6 +68,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow_for("a small column")
 @pytest.mark.parametrize("name", HARD)
 def test_hard_programs(name):
     *data, answer = HARD[name]

@@ -110,6 +110,13 @@ def test_solvers_alone(name):
     assert np.array_equal(solve(SOLVERS[name]).x.coef, solution.x.coef)  # A run repeats exactly.
 
 
+@pytest.mark.slow_for(
+    "leverage-catalyst",
+    "dfp-prox_gradient",
+    "uniform-saga",
+    "bfgs-auslender_teboulle",
+    "sr1-primal_dual",
+)
 @pytest.mark.parametrize(
     ("hessian", "inner"),
     [
@@ -165,6 +172,7 @@ def test_the_damped_step_starts_short_and_ends_at_one():
     close(tuple(solution.x), reference("l1"), atol=2e-5)
 
 
+@pytest.mark.slow
 def test_fixed_inner_iterations_give_a_linear_rate_and_adaptive_a_superlinear_one():
     def ratios(rule):
         solution = solve(solvers.ProxNewton(inner=solvers.FISTA(), forcing=rule), history=True)
