@@ -18,7 +18,12 @@ from jaxprox._linalg.recurrence import previous, running_sum
 
 @jax.jit  # A solve asks for it in a dozen places.
 def taut_string(
-    u: jax.Array, weights: jax.Array, rise: ArrayLike, fall: ArrayLike, loose: Scalar = False
+    u: jax.Array,
+    weights: jax.Array,
+    rise: ArrayLike,
+    fall: ArrayLike,
+    loose: Scalar = False,
+    count: Scalar | None = None,
 ) -> jax.Array:
     """argmin ½ Σ wᵢ(xᵢ − uᵢ)² + `rise` for each unit that x rises + `fall` for each that it falls.
 
@@ -28,9 +33,11 @@ def taut_string(
     before one from the other. As in quicksort, each entry is then visited about log n times.
 
     If `loose`, entries that are equal in u and that nothing else pulls have the derivatives of u.
+    With a `rise` of zero, only the first `count` entries need be fitted, if the rest are level.
     """
     given = u, weights, jnp.asarray(rise, u.dtype), jnp.asarray(fall, u.dtype)
-    jumps = by_platform(*lax.stop_gradient(given), cpu=_sequentially, accelerator=_at_once)
+    stop = jnp.asarray(u.size if count is None else count).astype(jnp.uint32)
+    jumps = by_platform(*lax.stop_gradient(given), stop, cpu=_sequentially, accelerator=_at_once)
     x, pieces = _fitted(*given, jumps), _numbered(jumps)
     rough = jax.ops.segment_max((jumps == 0) & (u != jnp.append(u[1:], u[-1])), pieces, u.size)
     zero = jnp.zeros((), u.dtype)
@@ -41,6 +48,12 @@ def taut_string(
 def _touching(jumps: jax.Array, rise: jax.Array, fall: jax.Array) -> jax.Array:
     """The running sum of w·(x − u) at a jump of that sign, or at an end."""
     return jnp.where(jumps > 0, rise, jnp.where(jumps < 0, -fall, 0))
+
+
+def _jump_after(count: jax.Array, size: int) -> jax.Array:
+    """Jumps with only a rise after the first `count` entries, if any follow."""
+    counts = jnp.arange(1, size + 1, dtype=count.dtype)
+    return ((counts == count) & (count < size)).astype(jnp.int8)
 
 
 def _numbered(jumps: jax.Array) -> jax.Array:
@@ -63,7 +76,9 @@ def _rounding(sizes: jax.Array, count: int) -> jax.Array:
     return 4 * eps(sizes) * count**-0.5 * sizes
 
 
-def _at_once(u: jax.Array, w: jax.Array, rise: jax.Array, fall: jax.Array) -> jax.Array:
+def _at_once(
+    u: jax.Array, w: jax.Array, rise: jax.Array, fall: jax.Array, count: jax.Array
+) -> jax.Array:
     """The jumps, from rounds that each split all pieces.
 
     Every sum starts anew in each piece, so that its rounding is relative to that piece alone.
@@ -95,7 +110,7 @@ def _at_once(u: jax.Array, w: jax.Array, rise: jax.Array, fall: jax.Array) -> ja
         new = (index == final) & real & (runs < over_piece(jax.ops.segment_max, runs))
         return jnp.where(new, sides.astype(jumps.dtype), jumps), jnp.any(new)
 
-    return repeat(split, jnp.zeros(u.size, jnp.int8))
+    return repeat(split, _jump_after(count, u.size))
 
 
 def _clipped_sums(
@@ -128,7 +143,9 @@ class _Walk(NamedTuple):
 
 
 @jax.custom_batching.sequential_vmap
-def _sequentially(u: jax.Array, w: jax.Array, rise: jax.Array, fall: jax.Array) -> jax.Array:
+def _sequentially(
+    u: jax.Array, w: jax.Array, rise: jax.Array, fall: jax.Array, count: jax.Array
+) -> jax.Array:
     """The same jumps, a piece at a time, which on a CPU is several times as fast."""
     final, zero, no = jnp.uint32(u.size - 1), jnp.zeros((), u.dtype), jnp.asarray(False)
 
@@ -178,7 +195,7 @@ def _sequentially(u: jax.Array, w: jax.Array, rise: jax.Array, fall: jax.Array) 
         return jumps, jnp.where(straight, end + 1, first), jnp.where(straight, leaving, entry)
 
     def loop() -> Any:
-        start = jnp.zeros(u.size, jnp.int8), jnp.uint32(0), zero
-        return lax.while_loop(lambda c: c[1] <= final, split, start)[0]
+        start = _jump_after(count, u.size), jnp.uint32(0), zero
+        return lax.while_loop(lambda c: c[1] < count, split, start)[0]
 
     return in_one_kernel(loop)

@@ -95,10 +95,10 @@ class SLOPE(Penalty):
         excess = sizes[order] - step * self.lam
         # Past the last positive excess all is zero, and a level tail takes no work to pool.
         index = jnp.arange(sizes.size)
-        tail = index > jnp.max(jnp.where(excess <= 0, -1, index))
-        excess = jnp.where(tail, -lax.stop_gradient(sizes[order[0]]), excess)
+        count = jnp.max(jnp.where(excess <= 0, 0, index + 1))
+        excess = jnp.where(index >= count, -lax.stop_gradient(sizes[order[0]]), excess)
         # Equal sizes with equal weights are a tie but no kink.
-        pooled = -taut_string(-excess, jnp.ones_like(sizes), 0.0, np.inf, loose=True)
+        pooled = -taut_string(-excess, jnp.ones_like(sizes), 0.0, np.inf, loose=True, count=count)
         pooled = jnp.where(pooled <= 0, 0, pooled)
         # Nor is a zero with no weight, unless it may trade places with another that has one.
         free = (pooled == 0) & ~some((pooled == 0) & (self.lam > 0))

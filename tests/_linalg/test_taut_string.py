@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 from sklearn.isotonic import isotonic_regression
 
 from jaxprox import penalties
@@ -66,7 +67,7 @@ def test_an_oscillating_signal_is_split_in_few_rounds(tube, monkeypatch):
     def at_once(u):
         with monkeypatch.context() as patch:
             patch.setattr(string, "repeat", counting)
-            jumps = string._at_once(u, 1 + 0 * u, *np.array(tube))
+            jumps = string._at_once(u, 1 + 0 * u, *np.array(tube), np.uint32(u.size))
         return string._fitted(u, 1 + 0 * u, *np.array(tube), jumps), rounds.pop()
 
     for u in 1.0 * (k % 2), (-1.0) ** k * (1 + k / 200), (-0.998) ** k, -(k % 7) / 7:
@@ -94,3 +95,15 @@ def test_a_tie_that_is_no_kink_has_the_true_jacobian(h, u, jacobian):
 
 
 _jacobian = jax.jit(lambda h, u: jax.jacobian(h.prox)(u))
+
+
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_an_isotonic_fit_of_the_first_entries_leaves_a_level_rest(accelerator):
+    head = np.random.default_rng(0).standard_normal(12)
+    fit = jax.jit(lambda u, count: taut_string(u, 1 + 0 * u, 0.0, np.inf, count=count))
+    for count in (0, 1, 7, 12):
+        # The rest is below the first entries, so a fit of all would pool them.
+        u = np.where(np.arange(12) < count, head, -9.0)
+        with as_accelerator(accelerator):
+            x = fit(u, count)
+        close(x, np.append(scipy.optimize.isotonic_regression(head[:count]).x, u[count:]))
