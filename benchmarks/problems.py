@@ -1,4 +1,15 @@
-"""The benchmark problems, as NumPy and SciPy data, with their objectives."""
+"""The benchmark problems, as NumPy and SciPy data, with their objectives.
+
+The real ones are read from a folder that holds these files.
+
+- `leu`, `a9a`, `mushrooms` and `news20.bz2`, in LIBSVM's format.
+- `covtype.npz` and `riboflavin.npz`, with arrays `X` and `y`.
+- `stocks.npz`, with an array `prices` that has a row for each day.
+- `flchain.csv.gz`, the table of that name in R's `survival`.
+- `ohlsson.csv.gz`: six rating factors, `owner_age` and `vehicle_age` among them, then `years`,
+  `claims` and `cost`.
+- QUIC's `ER_692.mat`.
+"""
 
 import dataclasses
 from pathlib import Path

@@ -1,4 +1,7 @@
-"""Reference solutions by statsmodels, cvxpy and SciPy, and objectives in NumPy."""
+"""Reference solutions by statsmodels, cvxpy and SciPy, and objectives in NumPy.
+
+Each is in float64. For a nonconvex problem, SciPy tries to descend further from the answer.
+"""
 
 import warnings
 

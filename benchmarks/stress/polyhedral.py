@@ -1,6 +1,9 @@
 """The stress run for linear and quadratic programs, built around a known answer.
 
-Each is drawn with numbers near 1 and judged there. The solver sees it in other units.
+Each is drawn with numbers near 1 and judged there. The solver sees its rows, columns and objective
+in units up to eight orders of magnitude apart. A third are degenerate, and about a quarter are
+infeasible or unbounded. A fifth of the problems are instead median regressions with responses as
+wild as 1e15, checked by SciPy's linear programming.
 """
 
 import collections

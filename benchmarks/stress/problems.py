@@ -1,4 +1,14 @@
-"""The problems. A program is compiled once, and each of its problems draws its own data."""
+"""The problems. A program is compiled once, and each of its problems draws its own data.
+
+A program has one of nine losses, one of ten penalties and constraints, one of four shapes and a
+dtype. Some have their own column of ones, some pass g as a function, and two in fifty are
+graphical lassos.
+
+A problem has one of six designs: a year, an identifier near 10⁶, a raw polynomial, complete sets
+of one-hot columns, rates up to six orders of magnitude apart, or correlated columns. The last get
+units up to four orders of magnitude apart, and means of ten times their spread. λ spans four
+orders of magnitude.
+"""
 
 from typing import NamedTuple
 
