@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._core.problem import Problem
-from jaxprox._core.scaling import Euclidean, Scaling
+from jaxprox._core.scaling import Scaling
 from jaxprox._input.arrays import as_count
 from jaxprox._jax.control import select
 from jaxprox._jax.types import PyTree
@@ -32,9 +32,8 @@ class LBFGS(Hessian):
 
     Args:
         memory: The number of steps kept. A step is skipped unless yᵀs > 0.
-        rescale: Whether B₀, at first the diagonal of g's Hessian, follows each step: it becomes the
-            diagonal of its own BFGS update, scaled to that step (Gilbert and Lemaréchal 1989).
-            Without it B₀ stays as at the start, and this is `BFGS` until the memory is full.
+        rescale: Whether B₀, the diagonal of g's Hessian, is scaled to the newest step. Without it
+            B₀ stays as at the start, and the matrix is `BFGS`'s until the memory is full.
             In `solvers.AsPublished`, B₀ is I at first and then (yᵀy/sᵀy)·I.
 
     >>> solver = solvers.ProxNewton(jp.hessians.LBFGS(memory=50))
@@ -75,16 +74,7 @@ class LBFGS(Hessian):
     def update(self, memory: PyTree, s: jax.Array, y: jax.Array, scaling: Scaling) -> PyTree:
         length = jnp.sqrt(scaling.square(s))
         s, y = s / length, y / length
-        base = memory.base
-        if self.rescale and isinstance(scaling, Euclidean):
-            base = jnp.full_like(base, (y @ y) / (s @ y))
-        elif self.rescale:
-            base = _fitted(base, s, y)
-            base = _fitted(base + y * y / (s @ y) - (base * s) ** 2 / ((base * s) @ s), s, y)
+        # A diagonal learnt from all the steps would never forget a start where g was flat.
+        base = ((scaling.step * y) @ y) / (s @ y) / scaling.step if self.rescale else memory.base
         S, Y = jnp.vstack([memory.S[1:], s]), jnp.vstack([memory.Y[1:], y])
         return select(curves_upward(s, y, scaling), _Pairs(S, Y, base), memory)
-
-
-def _fitted(diagonal: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
-    """The multiple D of it with yᵀD⁻¹y = sᵀy."""
-    return diagonal * ((y / diagonal) @ y) / (s @ y)

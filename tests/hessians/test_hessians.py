@@ -68,6 +68,11 @@ def test_compact_lbfgs_is_bfgs_while_its_memory_lasts():
     close(compiled(hessians.LBFGS(6, rescale=False), PAIRS), compiled(hessians.BFGS(), PAIRS))
 
 
+def test_lbfgs_keeps_nothing_of_the_steps_that_left_its_memory():
+    misleading = [(s, np.geomspace(1e-6, 1, P) * s) for s in STEPS[:2]]
+    close(compiled(hessians.LBFGS(2), misleading + PAIRS[2:]), compiled(hessians.LBFGS(2), PAIRS))
+
+
 def test_exact_block_and_clipped_models():
     close(compiled(hessians.Exact()), TRUE)
     block = np.arange(P) // 3

@@ -21,11 +21,12 @@ def float64_in_callbacks():
 
 @pytest.mark.usefixtures("float64_in_callbacks")
 @pytest.mark.parametrize("name", evaluations.PROBLEMS)
+@pytest.mark.parametrize("method", [solvers.ProxNewton, solvers.ProjectedNewton])
 @pytest.mark.grid()
-def test_at_most_twice_scipys_evaluations_and_all_are_counted(name):
+def test_at_most_twice_scipys_evaluations_and_all_are_counted(name, method):
     problem = evaluations.PROBLEMS[name]()
     theirs = evaluations.by_scipy(problem)
-    fit, calls = evaluations.by_jaxprox(problem, solvers.ProxNewton(hessians.LBFGS()))
+    fit, calls = evaluations.by_jaxprox(problem, method(hessians.LBFGS()))
     assert fit.converged and fit.value <= theirs.fun + 1e-9
     assert fit.stats.gradient_evals == calls <= 2 * theirs.nfev
 
